@@ -1,0 +1,145 @@
+"""Paths, reads and atomic writes. A path is a string: local, or a URL that fsspec understands."""
+
+import io
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import IO, Any
+
+import fsspec
+
+from etl.errors import InputError
+
+UNFINISHED = ".caci-unfinished-"
+
+
+def is_local(path: str) -> bool:
+    return "://" not in path or path.startswith("file://")
+
+
+def absolute(path: str | os.PathLike[str], base: str = ".") -> str:
+    """The path as every process must spell it, whatever its working folder. A relative path starts at `base`."""
+    path = os.fspath(path)
+    if not is_local(path):
+        return path.rstrip("/")
+    path = os.path.expanduser(path.removeprefix("file://"))
+    if is_local(base):
+        return os.path.abspath(os.path.join(base, path))
+    return path if os.path.isabs(path) else join(base, path)
+
+
+def join(folder: str, *names: str) -> str:
+    return "/".join([folder.rstrip("/"), *names])
+
+
+def locate(path: str) -> tuple[Any, str]:
+    """The fsspec file system of a path, and the path inside it."""
+    if is_local(path):
+        return fsspec.filesystem("file"), absolute(path)
+    try:
+        # Other processes write to the same bucket, so a remembered listing would be stale.
+        system, inner = fsspec.core.url_to_fs(path, use_listings_cache=False)
+    except ImportError as error:
+        raise InputError(f"{path}: {error} (for S3, install caci with its s3 extra)") from None
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+    return system, inner
+
+
+def exists(path: str) -> bool:
+    system, inner = locate(path)
+    return bool(system.exists(inner))
+
+
+def names(folder: str) -> list[str]:
+    """The sorted names in a folder; none if it does not exist."""
+    system, inner = locate(folder)
+    try:
+        return sorted(entry.rstrip("/").rpartition("/")[2] for entry in system.ls(inner, detail=False))
+    except FileNotFoundError:
+        return []
+
+
+def remove(path: str) -> None:
+    """Delete a file or a whole folder, if it is there."""
+    system, inner = locate(path)
+    with suppress(FileNotFoundError):
+        if system.isdir(inner):
+            system.rm(inner, recursive=True)
+        else:
+            system.rm_file(inner)
+
+
+def reading(path: str) -> IO[bytes]:
+    system, inner = locate(path)
+    stream: IO[bytes] = open(inner, "rb") if is_local(path) else system.open(inner, "rb")  # noqa: SIM115
+    return stream
+
+
+@contextmanager
+def writing(path: str, *, durable: bool = False) -> Iterator[IO[bytes]]:
+    """A stream whose bytes appear at `path` whole or not at all. `durable` also waits for the disk."""
+    system, inner = locate(path)
+    if not is_local(path):
+        upload = system.open(inner, "wb", autocommit=False)
+        try:
+            yield upload
+            upload.close()
+        except BaseException:
+            upload.discard()
+            raise
+        upload.commit()
+        return
+    folder = os.path.dirname(inner)
+    os.makedirs(folder, exist_ok=True)
+    beside = os.path.join(folder, UNFINISHED + uuid.uuid4().hex)
+    try:
+        with open(beside, "wb") as stream:
+            yield stream
+            if durable:
+                stream.flush()
+                os.fsync(stream.fileno())
+        os.replace(beside, inner)
+    except OSError as error:
+        if error.filename in (None, beside):
+            error.filename = inner
+        raise
+    finally:
+        with suppress(FileNotFoundError):
+            os.remove(beside)
+
+
+def read_bytes(path: str) -> bytes:
+    with reading(path) as stream:
+        return stream.read()
+
+
+def write_bytes(path: str, content: bytes, *, durable: bool = False) -> None:
+    with writing(path, durable=durable) as stream:
+        stream.write(content)
+
+
+def read_json(path: str) -> Any:
+    return json.loads(read_bytes(path))
+
+
+def write_json(path: str, content: Any) -> None:
+    text = json.dumps(content, indent=2, ensure_ascii=False) + "\n"
+    write_bytes(path, text.encode(errors="backslashreplace"), durable=True)
+
+
+def read_parquet(path: str, columns: list[str] | None = None) -> Any:
+    """A Parquet file as an Arrow table."""
+    import pyarrow.parquet as pq
+
+    with pq.ParquetFile(absolute(path) if is_local(path) else io.BytesIO(read_bytes(path))) as file:
+        return file.read(columns=columns, use_threads=False)
+
+
+def write_parquet(path: str, table: Any, **options: Any) -> None:
+    import pyarrow.parquet as pq
+
+    with writing(path) as stream:
+        pq.write_table(table, stream, **options)
