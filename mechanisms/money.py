@@ -1,0 +1,22 @@
+"""Money is counted in whole ticks, so that sums are exact. Formulas take it in units of `bid_max`."""
+
+import math
+from fractions import Fraction
+
+from mechanisms.errors import MechanismError
+
+TICKS = 10**10  # in one bid_max, unless a campaign declares a coarser unit
+MAX_BUDGET = 5 * 10**8  # in units of bid_max: the most whose ticks fit 64 bits with room for one more slot
+
+
+def exact(amount: float) -> Fraction:
+    """The decimal that the user wrote, so that 0.9 / 0.1 is 9 and cents and yuan give the same decisions."""
+    return Fraction(repr(float(amount)))
+
+
+def in_bid_max(budget: float, bid_max: float) -> Fraction:
+    if not 0 < bid_max < math.inf:
+        raise MechanismError(f"bid_max must be a number above 0, not {bid_max}")
+    if not 0 <= budget <= MAX_BUDGET * bid_max:
+        raise MechanismError(f"the budget must lie between 0 and {MAX_BUDGET:,} times bid_max, not {budget}")
+    return exact(budget) / exact(bid_max)

@@ -1,0 +1,63 @@
+"""From a mechanism's name to its class: built in, `module:Class`, or an entry point."""
+
+import difflib
+import importlib
+from importlib.metadata import entry_points
+
+from mechanisms.base import Mechanism
+from mechanisms.baselines import Baseline, CellBaseline
+from mechanisms.committing import Cheapest, Cmab, EpsFirst, OfflineCaci, Random
+from mechanisms.errors import MechanismError
+from mechanisms.learning import Aucb, CcMab, OnlineCaci, Thompson
+from mechanisms.world import Setting
+
+ENTRY_POINTS = "caci.mechanisms"
+
+BUILT_IN: dict[str, tuple[type[Mechanism], ...]] = {
+    "baseline": (Baseline,),
+    "cell-baseline": (CellBaseline,),
+    "caci": (OfflineCaci, OnlineCaci),
+    "cmab": (Cmab,),
+    "eps-first": (EpsFirst,),
+    "random": (Random,),
+    "cheapest": (Cheapest,),
+    "thompson": (Thompson,),
+    "aucb": (Aucb,),
+    "cc-mab": (CcMab,),
+}
+
+
+def resolve(name: str, setting: Setting) -> tuple[type[Mechanism], str | None]:
+    """The class, and the argument that follows its name after a colon."""
+    head, colon, rest = name.partition(":")
+    argument = rest if colon else None
+    if head in BUILT_IN:
+        classes = BUILT_IN[head]
+        if head == "eps-first":
+            EpsFirst.share(argument)
+        elif colon:
+            raise MechanismError(f"{name!r}: {head} takes no argument")
+    elif points := entry_points(group=ENTRY_POINTS, name=head):
+        classes = (_load(name, points[head].module, points[head].attr or ""),)
+    elif colon and all(part.isidentifier() for part in head.split(".")):
+        class_name, colon, rest = rest.partition(":")
+        classes, argument = (_load(name, head, class_name),), rest if colon else None
+    else:
+        known = [*BUILT_IN, *sorted(entry_points(group=ENTRY_POINTS).names)]
+        nearest = difflib.get_close_matches(head.lower(), known, n=1)
+        hint = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(known)}, or module:Class"
+        raise MechanismError(f"unknown mechanism {name!r}; {hint}")
+    for candidate in classes:
+        if setting in candidate.settings:
+            return candidate, argument
+    raise MechanismError(f"{name} does not run in the {setting} setting, only {' and '.join(classes[0].settings)}")
+
+
+def _load(name: str, module: str, class_name: str) -> type[Mechanism]:
+    try:
+        found = getattr(importlib.import_module(module), class_name)
+    except Exception as error:  # the module is the user's, and may fail in any way
+        raise MechanismError(f"cannot load mechanism {name!r}: {type(error).__name__}: {error}") from None
+    if not (isinstance(found, type) and issubclass(found, Mechanism)):
+        raise MechanismError(f"{name!r} is not a subclass of mechanisms.Mechanism")
+    return found

@@ -1,0 +1,68 @@
+"""What a mechanism may know about workers: who they are and their contexts. Never bids, costs or abilities."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mechanisms.arrays import Floats, Ints
+from mechanisms.compiled import compiled
+
+Derived = TypeVar("Derived")
+
+
+@compiled
+def _cell_codes(contexts: Floats, granularity: int, out: Ints) -> None:
+    out[:] = 0
+    for axis in range(contexts.shape[1]):
+        for i in range(len(out)):
+            out[i] = out[i] * granularity + min(int(contexts[i, axis] * granularity), granularity - 1)
+
+
+class Workers:
+    """Some workers, a row each.
+
+    Attributes:
+        ids: a 64-bit integer per worker, the same whenever that worker returns. Off-line they run from 0 to N - 1.
+        contexts: shape (workers, dims), in [0, 1].
+    """
+
+    def __init__(self, ids: Ints, contexts: Floats) -> None:
+        self.ids = ids
+        self.contexts = contexts
+        self._derived: dict[Hashable, Any] = {}
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __getitem__(self, rows: Ints | slice) -> "Workers":
+        if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
+            return self
+        return Workers(self.ids[rows], self.contexts[rows])
+
+    def cells(self, granularity: int) -> Ints:
+        """Each worker's cell, from 0 to granularity ** dims - 1. A context of 1.0 lies in the last one."""
+
+        def compute() -> Ints:
+            codes = np.empty(len(self), np.int64)
+            _cell_codes(self.contexts, granularity, codes)
+            return codes
+
+        return self._shared(("cells", granularity), compute)
+
+    def _shared(self, name: Hashable, compute: Callable[[], Derived]) -> Derived:
+        """Compute something once for all the runs that meet these workers."""
+        if name not in self._derived:
+            self._derived[name] = compute()
+        derived: Derived = self._derived[name]
+        return derived
+
+    def _read_only(self) -> "Workers":
+        """A view for users' code, which must not change the world under the other mechanisms."""
+
+        def view() -> Workers:
+            ids, contexts = self.ids.view(), self.contexts.view()
+            ids.flags.writeable = contexts.flags.writeable = False
+            return Workers(ids, contexts)
+
+        return self._shared("read-only", view)
