@@ -1,0 +1,41 @@
+"""Content hashes. A file is hashed in blocks, so that many processes can share one big file."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import xxhash
+
+from etl import storage
+
+HASH_BLOCK_BYTES = 128 * 2**20
+_READ_BYTES = 2**18  # stays in the processor's cache between the read and the hash
+
+
+def of_values(*values: Any) -> str:
+    """A hash of anything that JSON can hold."""
+    return xxhash.xxh3_128_hexdigest(json.dumps(values, sort_keys=True).encode())
+
+
+def block_starts(size: int) -> range:
+    return range(0, max(size, 1), HASH_BLOCK_BYTES)
+
+
+def of_block(path: str, start: int) -> str:
+    hasher, left = xxhash.xxh3_128(), HASH_BLOCK_BYTES
+    with storage.reading(path) as stream:
+        stream.seek(start)
+        while left and (content := stream.read(min(left, _READ_BYTES))):
+            hasher.update(content)
+            left -= len(content)
+    return hasher.hexdigest()
+
+
+def of_blocks(hashes: Sequence[str]) -> str:
+    return hashes[0] if len(hashes) == 1 else of_values(*hashes)
+
+
+def content_hash(path: str) -> str:
+    """The hash of a file's bytes."""
+    system, inner = storage.locate(path)
+    return of_blocks([of_block(path, start) for start in block_starts(system.size(inner))])

@@ -1,0 +1,1 @@
+"""From the paths a user names to decoded lines, whatever the archive, encoding or separator."""

@@ -1,0 +1,218 @@
+"""Open a file, and whatever is packed in it, by content rather than by name. Members are read as streams."""
+
+import bz2
+import lzma
+import re
+import tarfile
+import tempfile
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import IO, Any, Self
+
+from isal import igzip
+
+from etl import storage
+from etl.errors import InputError
+from etl.limits import MAX_MEMBERS, MAX_NESTING
+from etl.reading import encoding as encodings
+from etl.reading.documents import WHOLE, Document, Parquet, Share, Skipped, Text
+from etl.reading.listing import File, is_hidden
+from etl.reading.streams import STEP_BYTES, Meter, Read, Stream, guarded, naming_damage
+
+_SNIFF_BYTES = 4096
+_COMPRESSED: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
+    "gzip file": (rb"\x1f\x8b", lambda stream: igzip.IGzipFile(fileobj=stream, mode="rb")),
+    "bzip2 file": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.BZ2File),
+    "xz file": (rb"\xfd7zXZ\x00", lzma.LZMAFile),
+}
+# What we know and cannot read, and whether it may hold data.
+_FOREIGN = [
+    (rb"%PDF", "a PDF", False),
+    (rb"\x89PNG|\xff\xd8\xff|GIF8[79]a", "an image", False),
+    (rb"Rar!\x1a|7z\xbc\xaf|\x28\xb5\x2f\xfd", "a RAR, 7z or Zstandard archive: unpack it first", True),
+    (rb"\xd0\xcf\x11\xe0", "an Office document: save it as CSV", True),
+    (rb"(?i)\s*<(!doctype html|html)", "a web page, which a failed download often leaves", True),
+]
+_CONTROLS = bytes([*range(9), *range(14, 26), *range(28, 32)])
+
+
+class _Raw:
+    """A stream with the parts of the file interface that the decompressors use."""
+
+    def __init__(self, stream: Stream) -> None:
+        self.read = stream.read
+
+    def readinto(self, buffer: Any) -> int:
+        content = self.read(len(buffer))
+        buffer[: len(content)] = content
+        return len(content)
+
+
+class _StrictMember(tarfile.TarInfo):
+    """tarfile takes a missing or broken header for the end of the archive, and so would lose the rest silently."""
+
+    @classmethod
+    def fromtarfile(cls, archive: tarfile.TarFile) -> Self:
+        try:
+            return super().fromtarfile(archive)
+        except tarfile.HeaderError as error:
+            if type(error).__name__ == "EOFHeaderError":
+                raise
+            raise EOFError(str(error)) from None
+        except (ValueError, RecursionError) as error:
+            raise EOFError(str(error)) from None
+
+
+@dataclass
+class Walk:
+    """One pass through one file. Use each document before asking for the next."""
+
+    file: File
+    share: Share = WHOLE
+    encoding: str | None = None
+    scratch: str | None = None  # a local folder for members that cannot be read as a stream
+    allowance: int | None = None  # raise SeenEnough after unpacking this many bytes
+
+    def __iter__(self) -> Iterator[Document | Skipped]:
+        if self.file.ignored:
+            yield Skipped(self.file.name, self.file.ignored)
+            return
+        try:
+            source = storage.reading(self.file.path)
+        except (PermissionError, FileNotFoundError) as error:
+            raise InputError(f"{self.file.path}: cannot be read ({error.strerror or error})") from None
+        with source:
+            self.meter = Meter(self.file.path, lambda: max(0, source.tell() - self.share.start), self.allowance)
+            self._members = 0
+            for found in self._open("", Stream(source.read), 0, source, self.share):
+                if not isinstance(found, Skipped) or found.name != self.file.name or self.share.start == 0:
+                    yield found
+
+    def _open(
+        self, inside: str, stream: Stream, depth: int, file: IO[bytes] | None = None, share: Share = WHOLE
+    ) -> Iterator[Document | Skipped]:
+        name, place = self.file.name + inside, self.file.path + inside
+        if depth > MAX_NESTING:
+            raise InputError(f"{place}: archives are nested more than {MAX_NESTING} deep, the limit")
+        head = stream.peek(_SNIFF_BYTES)
+        if head.startswith(b"version https://git-lfs"):
+            raise InputError(f"{place}: is a Git LFS pointer, not the data; fetch it with `git lfs pull`")
+        if head[257:262] == b"ustar":
+            if share.start == 0:
+                yield from self._tar(inside, stream, depth)
+        elif form := next((form for form, (magic, _) in _COMPRESSED.items() if re.match(magic, head)), None):
+            if share.start == 0:
+                with _COMPRESSED[form][1](_Raw(stream)) as unpacked:
+                    yield from self._open(inside, self._unpacking(unpacked.read, place, form), depth + 1)
+        elif head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            with self._seekable(stream, file) as whole:
+                yield from self._zip(inside, whole, depth, share)
+        elif head.startswith((b"PAR1\x15", b"PAR1\x00")) or head == b"PAR1":
+            with self._seekable(stream, file) as whole:
+                yield Parquet(name, place, whole, share)
+        elif skipped := self._not_text(name, head):
+            yield skipped
+        else:
+            yield Text(name, place, stream, self.encoding, file, share)
+
+    def _not_text(self, name: str, head: bytes) -> Skipped | None:
+        if len(head) < _SNIFF_BYTES and not head.strip(b" \t\r\n\0\xef\xbb\xbf\xff\xfe"):
+            return Skipped(name, "empty")
+        for magic, reason, suspect in _FOREIGN:
+            if re.match(magic, head):
+                return Skipped(name, reason, suspect)
+        if encodings.declared(head) or (self.encoding or "").startswith(("utf-16", "utf-32")):
+            return None
+        head = re.sub(rb"\0{16,}", b"", head) or head  # a logger that loses power leaves runs of zeros in good text
+        controls = len(head) - len(head.translate(None, _CONTROLS))
+        return Skipped(name, "not text, Parquet or a known archive", True) if controls > 2 + len(head) / 25 else None
+
+    def _unpacking(self, read: Read, place: str, form: str) -> Stream:
+        return Stream(self.meter.counting(guarded(read, place, form)))
+
+    @contextmanager
+    def _seekable(self, stream: Stream, file: IO[bytes] | None) -> Iterator[IO[bytes]]:
+        """Zip and Parquet keep their index at the end. The copy has no name, so a member's name is never a path."""
+        if file is not None:
+            yield file
+            return
+        with tempfile.SpooledTemporaryFile(32 * STEP_BYTES, dir=self.scratch) as copy:
+            while block := stream.read(STEP_BYTES):
+                copy.write(block)
+            yield copy
+
+    def _count_member(self) -> None:
+        self._members += 1
+        if self._members > MAX_MEMBERS:
+            raise InputError(f"{self.file.path}: holds more than {MAX_MEMBERS:,} members, the limit")
+
+    def _tar(self, inside: str, stream: Stream, depth: int) -> Iterator[Document | Skipped]:
+        place = self.file.path + inside
+        with naming_damage(place, "tar archive"):
+            archive = tarfile.TarFile(fileobj=stream, tarinfo=_StrictMember)  # type: ignore[arg-type]
+        while True:
+            with naming_damage(place, "tar archive"):
+                member = archive.next()
+            if member is None:
+                break
+            archive.members.clear()  # type: ignore[attr-defined]
+            self._count_member()
+            within = f"{inside}/{encodings.file_name(member.name).removeprefix('./')}"
+            if member.isdir():
+                continue
+            if is_hidden(member.name):
+                yield Skipped(self.file.name + within, "hidden")
+            elif not member.isreg() or member.issparse():
+                yield Skipped(self.file.name + within, "a link or special file", member.issparse())
+            else:
+                yield from self._open(
+                    within, Stream(guarded(stream.next(member.size), place, "tar archive")), depth + 1
+                )
+        while rest := stream.read(STEP_BYTES):  # a compressor's checksum comes last
+            if rest.strip(b"\0"):
+                raise InputError(f"{place}: this tar archive is damaged (data follows its end); download it again")
+
+    def _zip(self, inside: str, file: IO[bytes], depth: int, share: Share) -> Iterator[Document | Skipped]:
+        place = self.file.path + inside
+        with _naming_zip_faults(place):
+            archive = zipfile.ZipFile(file)
+        if {"[Content_Types].xml", "META-INF/manifest.xml"} & set(archive.namelist()):
+            yield Skipped(self.file.name + inside, "an Office document: save it as CSV", True)
+            return
+        members = sorted(archive.infolist(), key=lambda member: member.header_offset)
+        if members and members[0].header_offset < 0:
+            raise InputError(f"{place}: this zip archive is cut off or damaged; download it again")
+        if not members:
+            yield Skipped(self.file.name + inside, "empty")
+        for member in members:
+            self._count_member()
+            if member.filename.endswith("/") or member.header_offset not in share:
+                continue
+            is_unicode = member.flag_bits & 0x800
+            name = member.filename if is_unicode else encodings.decode(member.filename.encode("cp437", "replace"))
+            within = inside + "/" + name.replace("\\", "/")
+            if is_hidden(name):
+                yield Skipped(self.file.name + within, "hidden")
+                continue
+            if member.flag_bits & 1:
+                raise InputError(f"{place}: this zip archive needs a password; unpack it first")
+            if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                # zipfile unpacks the other methods without a bound on memory, so they are judged beforehand.
+                self.meter.foresee(member.file_size, member.compress_size)
+            with _naming_zip_faults(place):
+                packed = archive.open(member)
+            with packed:
+                yield from self._open(within, self._unpacking(packed.read, place, "zip archive"), depth + 1)
+
+
+@contextmanager
+def _naming_zip_faults(place: str) -> Iterator[None]:
+    with naming_damage(place, "zip archive"):
+        try:
+            yield
+        except NotImplementedError as error:
+            raise InputError(f"{place}: cannot read this zip archive ({error}); unpack it first") from None
+        except (ValueError, OverflowError) as error:
+            raise EOFError(str(error)) from None

@@ -1,0 +1,104 @@
+"""Delimited text: separators, column names, and records whose quotes hold line breaks."""
+
+import csv
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+from etl.limits import MAX_LINE_BYTES
+
+# In order of preference: a line that holds a tab or a semicolon may hold decimal commas too.
+SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", "，": "full-width commas", " ": "spaces"}
+TITLE_LINES = 50  # how far down a header is looked for
+_WORDS = re.compile(r'"([^"]*)"|(\S+)')
+
+
+class Header(NamedTuple):
+    separator: str
+    names: list[str]  # normalised
+    lines: int  # up to and including the header
+    offset: int  # of the first byte after it
+
+
+def normal_name(name: str) -> str:
+    """ "Worker ID " and "worker-id" are both worker_id."""
+    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", name).lower()).strip("_")
+
+
+def split(line: str, separator: str) -> list[str]:
+    """The trimmed fields of one line. A stray quote stays a character, and never reaches past the line."""
+    if '"' not in line:
+        return line.split() if separator == " " else [field.strip() for field in line.split(separator)]
+    if separator == " ":
+        return [quoted.strip() or plain for quoted, plain in _WORDS.findall(line)]
+    try:
+        fields = next(csv.reader([line.strip("\r\n ")], delimiter=separator, skipinitialspace=True, strict=True))
+    except csv.Error:
+        fields = line.split(separator)
+    return [field.strip() for field in fields]
+
+
+def is_filler(line: str) -> bool:
+    """Whether a line is no row at all: blank, bare separators, or the fence around text copied from a chat."""
+    return not line.strip(' \t\r\n,;|"\ufeff\x1a\u3000\xa0') or line.startswith("```")
+
+
+def find_header(head: bytes, decode: Callable[[bytes], str], fits: Callable[[list[str]], bool]) -> Header | None:
+    """The first line, under any title, whose names fit."""
+    offset = 0
+    for number, raw in enumerate(head.split(b"\n", TITLE_LINES)[:TITLE_LINES], 1):
+        offset += len(raw) + 1
+        line = decode(raw[:100_000])
+        for separator in [separator for separator in SEPARATORS if separator in line.strip(" ")] + [","]:
+            if fits(names := [normal_name(field) for field in split(line, separator)]):
+                return Header(separator, names, number, offset)
+    return None
+
+
+def records(
+    chunks: Iterable[list[str]], separator: str, fits: Callable[[list[str]], bool]
+) -> Iterator[tuple[list[tuple[int, list[str] | None]], int]]:
+    """For each chunk of lines: its records as (line from 0, fields), and how many lines they cover.
+
+    A record that is badly quoted or does not fit has None for fields. It costs its first line alone: reading starts
+    again on the next, so that an open quote cannot swallow good rows.
+    """
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
+    waiting: list[str] = []
+    for chunk in chunks:
+        lines = waiting + chunk
+        found, used = _records(lines, separator, fits, more=True)
+        waiting = lines[used:]
+        yield found, used
+    if waiting:
+        yield _records(waiting, separator, fits, more=False)
+
+
+def _records(
+    lines: list[str], separator: str, fits: Callable[[list[str]], bool], *, more: bool
+) -> tuple[list[tuple[int, list[str] | None]], int]:
+    found: list[tuple[int, list[str] | None]] = []
+    at = 0
+    while at < len(lines):
+        line, length = lines[at], 1
+        fields: list[str] | None
+        if '"' not in line or separator == " ":
+            fields = split(line, separator)
+        else:
+            following = (lines[index] + "\n" for index in range(at, len(lines)))
+            reader = csv.reader(following, delimiter=separator, skipinitialspace=True, strict=True)
+            try:
+                fields, length = [field.strip() for field in next(reader)], reader.line_num
+            except csv.Error as error:
+                if more and "end of data" in str(error) and sum(map(len, lines[at:])) < MAX_LINE_BYTES:
+                    break
+                fields = None
+        if fields is not None and any(fields) and fits(fields):
+            found.append((at, fields))
+            at += length
+        else:
+            if not is_filler(line):
+                found.append((at, None))
+            at += 1
+    return found, at

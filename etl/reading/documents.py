@@ -1,0 +1,199 @@
+"""What a file or an archive's member turns out to be: text, Parquet, or something to skip."""
+
+import codecs
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import IO, Any
+
+from etl.errors import InputError
+from etl.limits import MAX_LINE_BYTES
+from etl.reading import encoding as encodings
+from etl.reading.streams import STEP_BYTES, Read, Stream
+
+HEAD_BYTES = 2**16
+_HEAD_LINES = 8
+_BYTEWISE = ("utf-8", "gb18030", "gbk", "gb2312", "cp1252")  # separators can be found in these without decoding
+
+
+@dataclass(frozen=True)
+class Share:
+    """The bytes of a file that one task answers for: it reads the lines, members or row groups that start in them.
+
+    What cannot be entered in the middle, such as gzip, belongs whole to the share that starts at 0.
+    """
+
+    start: int = 0
+    stop: int = 2**63
+
+    def __contains__(self, position: int) -> bool:
+        return self.start <= position < self.stop
+
+
+WHOLE = Share()
+
+
+@dataclass(frozen=True)
+class Skipped:
+    name: str
+    reason: str
+    suspect: bool = False  # it may well hold data, so skipping it deserves a warning
+
+
+class Text:
+    """A text file, with \\n in its line ends. `head` holds its first lines, for recognition."""
+
+    def __init__(
+        self, name: str, place: str, stream: Stream, encoding: str | None, file: IO[bytes] | None, share: Share
+    ) -> None:
+        """`file` is the same bytes where they can be entered in the middle."""
+        self.name, self.place, self.share = name, place, share
+        start = stream.peek(HEAD_BYTES)
+        self.encoding = encodings.declared(start) or encoding  # of the bytes handed out; None: guess line by line
+        self.shown_encoding = self.encoding or encodings.prevailing(start)
+        if self.encoding and self.encoding not in _BYTEWISE:
+            stream, file, self.encoding = Stream(_as_utf8(stream, self.encoding, place)), None, "utf-8"
+            start = stream.peek(HEAD_BYTES)
+        if start.count(b"\r") > 2 * start.count(b"\n"):
+            stream, file = Stream(_with_line_feeds(stream)), None
+        self._stream, self._file = stream, file
+        self.head, self.is_short = self._read_head()
+
+    def _read_head(self) -> tuple[bytes, bool]:
+        size = HEAD_BYTES
+        while len(head := self._stream.peek(size)) == size:
+            lines = head.count(b"\n")
+            if lines >= _HEAD_LINES or (lines and size > STEP_BYTES):
+                return head[: head.rfind(b"\n") + 1], False
+            if size > MAX_LINE_BYTES or (size > STEP_BYTES and head.lstrip(codecs.BOM_UTF8).startswith(b"[")):
+                if b"{" not in head[:1000] or b"}" not in head:  # only a JSON array may be one endless line
+                    raise self.too_long()
+                return head, False
+            size = min(size * 4, MAX_LINE_BYTES + 1)
+        return head, True
+
+    def decode(self, line: bytes) -> str:
+        return encodings.decode(line, self.encoding)
+
+    def too_long(self) -> InputError:
+        return InputError(f"{self.place}: a line is longer than {MAX_LINE_BYTES >> 20} MiB, the limit")
+
+    def blocks(self, size: int = STEP_BYTES) -> Iterator[bytes]:
+        """All the bytes, cut anywhere, for the first share only."""
+        while self.share.start == 0 and (block := self._stream.read(size)):
+            yield block
+
+    def chunks(self, size: int = STEP_BYTES, *, skip: int = 0, divisible: bool = True) -> Iterator[bytes]:
+        """The share's lines after the first `skip` bytes, about `size` bytes at a time. Each chunk ends in \\n."""
+        if self._file is not None and divisible:
+            yield from self._chunks_of_file(self._file, size, max(skip, self.share.start))
+        elif self.share.start == 0:
+            self._stream.seek(skip)
+            rest = b""
+            for block in self.blocks(size):
+                if len(rest) + (block.find(b"\n") + 1 or len(block)) > MAX_LINE_BYTES:
+                    raise self.too_long()
+                if cut := block.rfind(b"\n") + 1:
+                    yield b"".join((rest, memoryview(block)[:cut]))
+                    rest = b""
+                rest += block[cut:]
+            if rest:
+                yield rest + b"\n"
+
+    def _chunks_of_file(self, file: IO[bytes], size: int, position: int) -> Iterator[bytes]:
+        file.seek(max(position - 1, 0))
+        if position:
+            position += len(self._rest_of_line(file, 0)) - 1
+        while position < self.share.stop and (block := file.read(min(size, self.share.stop - position))):
+            if not block.endswith(b"\n"):
+                block += self._rest_of_line(file, len(block) - block.rfind(b"\n") - 1)
+            position += len(block)
+            yield block
+
+    def _rest_of_line(self, file: IO[bytes], length: int) -> bytes:
+        parts = []
+        while length <= MAX_LINE_BYTES:
+            block = file.read(4096)
+            cut = block.find(b"\n") + 1
+            parts.append(block[:cut] if cut else block or b"\n")
+            length += len(parts[-1])
+            if (cut or not block) and length <= MAX_LINE_BYTES:
+                file.seek(cut - len(block), 1)
+                return b"".join(parts)
+        raise self.too_long()
+
+
+class Parquet:
+    """A Parquet file. Its "lines" are its rows, counted from 1."""
+
+    def __init__(self, name: str, place: str, file: IO[bytes], share: Share) -> None:
+        import pyarrow.parquet as pq
+
+        self.name, self.place, self.share = name, place, share
+        with self._naming_damage():
+            self._file = pq.ParquetFile(file, page_checksum_verification=True, pre_buffer=False, buffer_size=STEP_BYTES)
+            self.schema = self._file.schema_arrow
+        self.rows: int = self._file.metadata.num_rows
+
+    def head(self, rows: int) -> Any:
+        with self._naming_damage():
+            return _validated(next(self._file.iter_batches(rows, use_threads=False), self.schema.empty_table()))
+
+    def column(self, name: str) -> Any:
+        with self._naming_damage():
+            return _validated(self._file.read([name], use_threads=False).column(0))
+
+    def batches(self, columns: list[str], rows: int) -> Iterator[Any]:
+        """These columns of the share's row groups."""
+        with self._naming_damage():
+            position = 0
+            for index in range(self._file.num_row_groups):
+                if position in self.share:
+                    yield from map(_validated, self._file.iter_batches(rows, [index], columns, use_threads=False))
+                group = self._file.metadata.row_group(index)
+                position += sum(group.column(column).total_compressed_size for column in range(group.num_columns))
+
+    @contextmanager
+    def _naming_damage(self) -> Iterator[None]:
+        import pyarrow as pa
+
+        try:
+            yield
+        except (pa.ArrowException, OSError, UnicodeError) as error:
+            if isinstance(error, MemoryError) or getattr(error, "errno", None) is not None:
+                raise
+            raise InputError(f"{self.place}: this Parquet file is cut off or damaged ({error})") from None
+
+
+Document = Text | Parquet
+
+
+def _validated(data: Any) -> Any:
+    data.validate(full=True)
+    return data
+
+
+def _as_utf8(stream: Stream, encoding: str, place: str) -> Read:
+    decoder = codecs.getincrementaldecoder(encoding)("replace")
+
+    def read(size: int) -> bytes:
+        while True:
+            block = stream.read(min(size, STEP_BYTES))
+            try:
+                text = decoder.decode(block, final=not block)
+            except UnicodeError as error:
+                raise InputError(f"{place}: is not {encoding} ({error}); check --encoding") from None
+            if text or not block:
+                return text.encode(errors="replace")
+
+    return read
+
+
+def _with_line_feeds(stream: Stream) -> Read:
+    def read(size: int) -> bytes:
+        block = stream.read(size)
+        if block.endswith(b"\r") and stream.peek(1) == b"\n":
+            block += stream.read(1)
+        return block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+    return read

@@ -1,0 +1,68 @@
+"""Which encoding some bytes are in."""
+
+import codecs
+import os
+import re
+import unicodedata
+from collections import Counter
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+]
+_HIGH_RUN = re.compile(rb"[\x80-\xff]+")
+# In GBK, the plate prefixes of Shandong and Henan happen to be valid UTF-8.
+_GBK_PLATE = re.compile(rb"(?<![^\s,;\"/_])(?:\xc2\xb3|\xd4\xa5)[A-Z][0-9A-Z]{5}")
+
+
+def declared(head: bytes) -> str | None:
+    """The encoding that a byte-order mark gives away, or UTF-16's zero in every other byte."""
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name
+    even, odd = head[0:2000:2], head[1:2000:2]
+    for zeros, letters, name in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if len(zeros) >= 4 and zeros.count(0) > 0.7 * len(zeros) and letters.count(0) < 0.05 * len(letters):
+            return name
+    return None
+
+
+def guess(content: bytes) -> str:
+    """UTF-8, GB18030 (which includes GBK) or cp1252, for one line or one name."""
+    if _decodes(content, "utf-8") and not _GBK_PLATE.search(content):
+        return "utf-8"
+    # Chinese characters are pairs of high bytes; accented letters stand alone between ASCII ones.
+    runs = [len(run) for run in _HIGH_RUN.findall(content)]
+    return "gb18030" if sum(runs) > 2 * runs.count(1) and _decodes(content, "gb18030") else "cp1252"
+
+
+def prevailing(content: bytes) -> str:
+    """The encoding of most lines, so that one damaged line does not decide it."""
+    if content.isascii():
+        return "utf-8"
+    telling = [line for line in content.splitlines() if not line.isascii()]
+    return Counter(guess(line) for line in telling[:: len(telling) // 15 + 1]).most_common(1)[0][0]
+
+
+def decode(content: bytes, encoding: str | None = None) -> str:
+    """One line or one name as text, with accents composed."""
+    if content.isascii():
+        return content.decode()
+    content = content.removeprefix(codecs.BOM_UTF8)
+    return unicodedata.normalize("NFC", content.decode(encoding or guess(content), "replace"))
+
+
+def file_name(name: str) -> str:
+    """A name from the file system or from a tar, which may be in any encoding, as text."""
+    return decode(os.fsencode(name))
+
+
+def _decodes(content: bytes, encoding: str) -> bool:
+    try:
+        content.decode(encoding)
+    except UnicodeDecodeError:
+        return False
+    return True

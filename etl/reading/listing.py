@@ -1,0 +1,87 @@
+"""The files behind the paths that a user names: files, folders and globs."""
+
+import os
+import stat
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from etl import folder, storage
+from etl.errors import InputError
+from etl.reading.encoding import file_name
+
+
+@dataclass(frozen=True)
+class File:
+    path: str
+    name: str  # relative to the folder that holds the whole dump, so that moving the dump changes nothing
+    size: int
+    stamp: str  # changes when the file is written to
+    ignored: str | None = None  # why it is not worth opening
+
+
+def is_hidden(name: str) -> bool:
+    return any((part.startswith(".") and part not in (".", "..")) or part == "__MACOSX" for part in name.split("/"))
+
+
+def find(paths: Sequence[str]) -> list[File]:
+    """Every file once, in the order of their paths."""
+    if not paths:
+        raise InputError("no input: name a file, folder, glob or archive")
+    found: dict[str, File] = {}
+    for path in paths:
+        if not path:
+            raise InputError("an empty path: name a file, folder, glob or archive")
+        try:
+            files = [file for match in _matches(storage.absolute(path)) for file in _below(match)]
+        except OSError as error:
+            raise InputError(f"{error.filename or path}: cannot be read ({error.strerror or error})") from None
+        if not files:
+            raise InputError(f"{path}: the folder holds no files")
+        found |= {file.path: file for file in files}
+    root = len(os.path.commonprefix(list(found)).rpartition("/")[0])
+    return [replace(found[path], name=file_name(path[root:].lstrip("/"))) for path in sorted(found)]
+
+
+def _matches(path: str) -> list[str]:
+    """A path that exists is never a pattern, whatever brackets it holds."""
+    if storage.exists(path):
+        return [path]
+    parts = path.split("/")
+    magic = [index for index, part in enumerate(parts) if set(part) & set("*?[")]
+    first = next((index for index in magic if not storage.exists("/".join(parts[: index + 1]))), None)
+    if first is None:
+        raise InputError(f"{path}: no such file or folder")
+    system, base = storage.locate("/".join(parts[:first]) or "/")
+    literal = "".join(f"[{letter}]" if letter in "*?[" else letter for letter in base)
+    if not (matches := system.glob(storage.join(literal, *parts[first:]))):
+        raise InputError(f"{path}: no such file or folder, and nothing matches it as a pattern")
+    matches = [match for match in matches if not is_hidden(match[len(base) :])] or matches
+    return [match if storage.is_local(path) else system.unstrip_protocol(match) for match in sorted(matches)]
+
+
+def _below(path: str) -> Iterator[File]:
+    if storage.is_local(path):
+        yield from _below_local(path, set())
+        return
+    system, inner = storage.locate(path)
+    for name, info in system.find(inner, detail=True).items():
+        if info["type"] == "file" and not name.endswith("/"):
+            stamp = str(info.get("ETag") or info.get("mtime") or "")
+            ignored = "hidden" if is_hidden(name[len(inner) :]) else None
+            yield File(system.unstrip_protocol(name), "", info["size"], stamp, ignored)
+
+
+def _below_local(path: str, seen: set[tuple[int, int]]) -> Iterator[File]:
+    info = os.stat(path)
+    if (info.st_dev, info.st_ino) in seen and (stat.S_ISDIR(info.st_mode) or os.path.islink(path)):
+        return  # a link to what is listed already
+    seen.add((info.st_dev, info.st_ino))
+    if not stat.S_ISDIR(info.st_mode):
+        ignored = None if stat.S_ISREG(info.st_mode) else "a pipe or device, which cannot be read twice"
+        yield File(path, "", info.st_size, str(info.st_mtime_ns), ignored)
+        return
+    for name in sorted(os.listdir(path)):
+        if not is_hidden(name):
+            yield from _below_local(os.path.join(path, name), seen)
+        elif name != folder.PRIVATE:
+            yield File(os.path.join(path, name), "", 0, "", "hidden")

@@ -1,0 +1,1 @@
+"""GPS fixes of a fleet to workers with a distance and a battery context."""

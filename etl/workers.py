@@ -1,0 +1,135 @@
+"""Read and check a worker table, ours or the user's."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from etl.digest import content_hash
+from etl.errors import InputError
+from etl.limits import MAX_DIMS, MAX_WORKERS
+from etl.tables import Table, read_table
+
+__all__ = ["Workers", "content_hash", "read_workers"]
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+
+@dataclass(frozen=True, eq=False)
+class Workers:
+    """A worker table, in the file's row order. With `slot`, a worker has a row in each slot that it appears in."""
+
+    ids: Any  # an Arrow string array of the distinct ids
+    person: Integers  # for each row, its place in `ids`
+    context_names: tuple[str, ...]
+    contexts: Floats  # rows by dimensions
+    ability: Floats
+    cost: Floats | None = None
+    bid: Floats | None = None
+    slot: Integers | None = None
+    reviews: Integers | None = None
+    good_reviews: Integers | None = None
+
+
+def read_workers(path: str, *, bid_max: float | None = None) -> Workers:
+    table = read_table(path, ["worker_id", "ability"])
+    names = [name for name in table.columns if name.startswith("context_")]
+    if not names:
+        raise InputError(f"{path}: has no context_NAME column (it has: {', '.join(table.columns)[:300]})")
+    if len(names) > MAX_DIMS:
+        raise InputError(f"{path}: has {len(names)} contexts; the limit is {MAX_DIMS}")
+    if not len(table):
+        raise InputError(f"{path}: has a header and no workers")
+    if len(table) > MAX_WORKERS:
+        raise InputError(f"{path}: has {len(table):,} rows; the limit is {MAX_WORKERS:,}")
+    for name in ("cost", "bid", "slot"):
+        if f"{name}s" in table.columns and name not in table.columns:
+            raise InputError(f"{path}: the column {name}s would be ignored; name it {name}, or something else")
+    contexts = np.column_stack([_share(table, name) for name in names])
+    ability = _share(table, "ability")
+    slot = _slots(table)
+    ids, person = _people(table, slot)
+    context_names = tuple(name.removeprefix("context_") for name in names)
+    cost, bid = _money(table, "cost", bid_max), _money(table, "bid", bid_max)
+    return Workers(ids, person, context_names, contexts, ability, cost, bid, slot, *_reviews(table, ability))
+
+
+def _require(table: Table, name: str, values: Floats, good: NDArray[np.bool_], rule: str) -> Floats:
+    if not good.all():
+        row = int(good.argmin())
+        raise InputError(f"{table.place(row)}: {name} is {values[row]:.15g}, and must be {rule}")
+    return values
+
+
+def _share(table: Table, name: str) -> Floats:
+    values = table.numbers(name)
+    return _require(table, name, values, (values >= 0) & (values <= 1), "in [0, 1]")
+
+
+def _has(table: Table, name: str) -> bool:
+    return name in table.columns and not table.is_blank(name)
+
+
+def _money(table: Table, name: str, bid_max: float | None) -> Floats | None:
+    if not _has(table, name):
+        return None
+    values = table.numbers(name)
+    _require(table, name, values, values > 0, "above 0")
+    if bid_max is not None:
+        _require(table, name, values, values <= bid_max, f"at most bid_max, which is {bid_max:.15g}")
+    return values
+
+
+def _slots(table: Table) -> Integers | None:
+    if not _has(table, "slot"):
+        return None
+    values = table.numbers("slot")
+    whole = (values >= 0) & (values <= 2**53) & (values == np.floor(values))
+    return _require(table, "slot", values, whole, "a whole number from 0").astype(np.int64)
+
+
+def _people(table: Table, slot: Integers | None) -> tuple[Any, Integers]:
+    texts = table.text("worker_id")
+    if (empty := pc.index(pc.binary_length(texts), 0).as_py()) >= 0:
+        raise InputError(f"{table.place(empty)}: worker_id is empty")
+    if slot is None and _surely_distinct(texts):
+        return texts, np.arange(len(texts), dtype=np.int64)
+    encoded = texts.dictionary_encode()
+    person = encoded.indices.to_numpy().astype(np.int64)
+    keys = person
+    if slot is not None:
+        compact = slot if slot.max() < 2**31 else np.unique(slot, return_inverse=True)[1]
+        keys = compact * len(encoded.dictionary) + person
+    if not np.diff(np.sort(keys)).all():
+        is_first = np.zeros(len(keys), bool)
+        is_first[np.unique(keys, return_index=True)[1]] = True
+        row = int(is_first.argmin())
+        earlier = table.place(int((keys == keys[row]).argmax())).rpartition(", ")[2]
+        where = "" if slot is None else f" in slot {slot[row]}"
+        raise InputError(f"{table.place(row)}: worker_id {texts[row].as_py()!r} is repeated{where}; see {earlier}")
+    return encoded.dictionary, person
+
+
+def _surely_distinct(texts: Any) -> bool:
+    """Ids that differ in their last eight bytes differ, and sorting those is far quicker than hashing strings."""
+    ends = np.frombuffer(texts.buffers()[1], np.int32, len(texts) + 1, 4 * texts.offset)
+    padded = np.concatenate([np.zeros(8, np.uint8), np.frombuffer(texts.buffers()[2], np.uint8)])
+    words: NDArray[np.uint64] = np.ndarray(len(padded) - 7, "<u8", padded, strides=(1,))
+    tails = words[ends[1:]] >> (8 * np.maximum(8 - np.diff(ends), 0)).astype(np.uint64)
+    tails.sort()
+    return bool(np.diff(tails).all())
+
+
+def _reviews(table: Table, ability: Floats) -> tuple[Integers | None, Integers | None]:
+    """The counts behind the abilities. Columns of these names that do not explain them are the user's own."""
+    try:
+        reviews, good = table.numbers("reviews"), table.numbers("good_reviews")
+    except InputError:
+        return None, None
+    counts = (reviews >= 1) & (reviews < 2**31) & (reviews == np.floor(reviews)) & (good == np.floor(good))
+    if not counts.all() or (good < 0).any() or (good > reviews).any() or np.abs(good / reviews - ability).max() > 1e-6:
+        return None, None
+    return reviews.astype(np.int64), good.astype(np.int64)

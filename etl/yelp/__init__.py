@@ -1,0 +1,1 @@
+"""Yelp users and reviews to workers with fans, friends and elite contexts."""
