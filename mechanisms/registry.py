@@ -4,6 +4,8 @@ import difflib
 import importlib
 from importlib.metadata import entry_points
 
+from mechanisms.adaptive.committing import AdaptiveCommit
+from mechanisms.adaptive.learning import Adaptive
 from mechanisms.base import Mechanism
 from mechanisms.baselines import Baseline, CellBaseline
 from mechanisms.committing import Cheapest, Cmab, EpsFirst, OfflineCaci, Random
@@ -17,6 +19,8 @@ BUILT_IN: dict[str, tuple[type[Mechanism], ...]] = {
     "baseline": (Baseline,),
     "cell-baseline": (CellBaseline,),
     "caci": (OfflineCaci, OnlineCaci),
+    "adaptive": (Adaptive,),
+    "adaptive-commit": (AdaptiveCommit,),
     "cmab": (Cmab,),
     "eps-first": (EpsFirst,),
     "random": (Random,),

@@ -1,0 +1,1 @@
+"""`adaptive` and `adaptive-commit`: mechanisms that take their resolution from the data (docs/adaptive.md)."""

@@ -1,0 +1,68 @@
+"""What is remembered of each person hired, and how far people of one context turn out to differ.
+
+`trust` is the share of a reward's variance that belongs to the person: the correlation of two of one person's rewards.
+At 0 the context says everything; near 1 a single reward does.
+"""
+
+import numpy as np
+
+from mechanisms.arrays import Floats
+from mechanisms.compiled import compiled
+from mechanisms.index import Index
+
+HIRES, EARNED, EXPECTED, MARK = range(4)  # columns of People.records
+
+TRUSTS = (0.0, 0.003, 0.01, 0.03, 0.06, 0.12, 0.25, 0.45, 0.7, 0.9)
+_FIRST_TRUST = 0.03  # until somebody has come back
+_DOUBT = 0.5
+_MEMORY = 0.9  # the share of past errors that each revision keeps: early ones are mostly the young surface's
+
+
+@compiled
+def mark(contexts: Floats, row: int) -> float:
+    """One number that changes when a context does."""
+    folded = 0.0
+    for axis in range(contexts.shape[1]):
+        folded = folded * 0.7390851332151607 + contexts[row, axis]
+    return folded
+
+
+@compiled
+def surplus(records: Floats, person: int, here: float, mean: float) -> float:
+    """By how much a person's rewards have passed what its contexts promised.
+
+    Someone who was always at the context marked `here` is measured against today's `mean` there, and someone who has
+    moved against what was expected at each hire.
+    """
+    stayed = records[person, MARK] == here
+    return float(records[person, EARNED] - (records[person, HIRES] * mean if stayed else records[person, EXPECTED]))
+
+
+@compiled
+def credence(trust: float, hires: float) -> float:
+    """What each of a person's rewards counts for in its ability. The context keeps 1 - hires × credence."""
+    return trust / (1 + (hires - 1) * trust)
+
+
+class People:
+    """Attributes:
+    records: by number in `index`: hires, their rewards, what the surface expected, and the first context's mark.
+    errors: for each of `TRUSTS`, the squared error with which it foretold the rewards of people who came back.
+    """
+
+    def __init__(self) -> None:
+        self.index = Index()
+        self.records = np.zeros((len(self.index.keys), MARK + 1))
+        self.errors = np.zeros(len(TRUSTS))
+        self.trust = _FIRST_TRUST
+
+    def reserve(self, newcomers: int) -> None:
+        self.index.reserve(self.index.size + newcomers)
+        if missing := len(self.index.keys) - len(self.records):
+            self.records = np.pad(self.records, ((0, missing), (0, 0)))
+
+    def revise(self, noise: float) -> None:
+        """Take the trust that has foretold best, given the variance of a reward. Little evidence moves it little."""
+        distance = np.arange(len(TRUSTS)) - TRUSTS.index(_FIRST_TRUST)
+        self.trust = TRUSTS[int(np.argmin(self.errors / (2 * noise) + _DOUBT * np.abs(distance)))]
+        self.errors *= _MEMORY

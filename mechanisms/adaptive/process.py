@@ -1,0 +1,130 @@
+"""Gaussian-process regression on a few noisy means, with a length scale per context that is learned from them.
+
+The kernel is a constant, plus a Matérn 3/2 field, plus a part of each mean's own, which lets a sharp edge through.
+Nothing here calls BLAS, whose sums depend on the number of threads.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mechanisms.arrays import Floats
+from mechanisms.compiled import compiled
+
+_FIELD, _OWN, _REACH = range(3)  # places among the logarithms: two standard deviations, then the length scales
+_LEVEL_VARIANCE = 0.1  # of the constant, around the mean reward
+_STEPS = (0.03, 0.5)  # the least and the most by which a logarithm moves at once
+_USUAL = (0.25, 0.01, 0.5)
+_WIDTH = (1.0, 1.0, 1.0)
+
+
+class Posterior(NamedTuple):
+    means: Floats
+    variances: Floats
+    slopes: Floats
+
+
+@compiled
+def _covariances(points: Floats, variance: float, kernel: Floats, decay: Floats) -> None:
+    """Lower triangles of the field's covariance, and of minus twice its derivative by the squared distance."""
+    for i in range(len(points)):
+        for j in range(i + 1):
+            squares = 0.0
+            for axis in range(points.shape[1]):
+                squares += (points[i, axis] - points[j, axis]) ** 2
+            distance = math.sqrt(3 * squares)
+            falloff = variance * math.exp(-distance)
+            kernel[i, j], decay[i, j] = (1 + distance) * falloff, 3 * falloff
+
+
+@compiled
+def _invert(matrix: Floats, column: Floats) -> None:
+    """Replace the lower triangle of a positive definite matrix by that of minus its inverse (the sweep operator)."""
+    size = len(matrix)
+    for k in range(size):
+        for j in range(size):
+            column[j] = matrix[max(j, k), min(j, k)]
+        pivot = 1 / column[k]
+        for i in range(size):
+            row, factor = matrix[i], column[i] * pivot
+            for j in range(
+                min((i + 16) & ~15, size)
+            ):  # past the diagonal to a whole number of vectors, which is faster
+                row[j] -= factor * column[j]
+        for j in range(size):
+            matrix[max(j, k), min(j, k)] = column[j] * pivot
+        matrix[k, k] = -pivot
+
+
+@compiled
+def _differentiate(
+    points: Floats,
+    kernel: Floats,
+    decay: Floats,
+    swept: Floats,
+    gaps: Floats,
+    pull: Floats,
+    slopes: Floats,
+    rise: Floats,
+) -> None:
+    """`pull` = K⁻¹ gaps, the posterior mean's slopes at the points, and the log likelihood's gradient in `rise`."""
+    for i in range(len(points)):
+        for j in range(i):
+            pull[i] -= swept[i, j] * gaps[j]
+            pull[j] -= swept[i, j] * gaps[i]
+        pull[i] -= swept[i, i] * gaps[i]
+    for i in range(len(points)):
+        rise[_OWN] += pull[i] ** 2 + swept[i, i]
+        field = (pull[i] ** 2 + swept[i, i]) * kernel[i, i]
+        for j in range(i):
+            field += 2 * (pull[i] * pull[j] + swept[i, j]) * kernel[i, j]
+        rise[_FIELD] += field
+        for axis in range(points.shape[1]):
+            reach = slope = 0.0
+            for j in range(i):
+                apart = points[i, axis] - points[j, axis]
+                reach += (pull[i] * pull[j] + swept[i, j]) * decay[i, j] * apart**2
+                slope -= decay[i, j] * apart * pull[j]
+                slopes[j, axis] += decay[i, j] * apart * pull[i]
+            rise[_REACH + axis] += reach
+            slopes[i, axis] += slope
+
+
+class Process:
+    """The kernel's parameters. Each fit moves them one step up their posterior, by Rprop."""
+
+    def __init__(self, dims: int) -> None:
+        self.usual = np.log([_USUAL[0], _USUAL[1], *[_USUAL[2] * math.sqrt(dims / 2)] * dims])
+        self.logs = self.usual.copy()
+        self.steps = np.full(len(self.logs), 0.2)
+        self.directions = np.zeros(len(self.logs))
+
+    @property
+    def variance(self) -> float:
+        return math.exp(2 * self.logs[_FIELD])
+
+    @property
+    def reach(self) -> Floats:
+        """The distance along each context over which ability changes. It is long for one that says nothing."""
+        return np.exp(self.logs[_REACH:])
+
+    def fit(self, contexts: Floats, means: Floats, noise: Floats, level: float) -> Posterior:
+        """Ability at these contexts, given mean rewards with these variances and the mean `level` of them all."""
+        size, reach, own = len(means), self.reach, math.exp(2 * self.logs[_OWN])
+        points, (kernel, decay) = contexts / reach, np.zeros((2, size, size))
+        _covariances(points, self.variance, kernel, decay)
+        swept = kernel + _LEVEL_VARIANCE
+        swept.reshape(-1)[:: size + 1] += noise + own
+        _invert(swept, np.empty(size))
+        pull, slopes, rise = np.zeros(size), np.zeros_like(points), np.zeros(len(self.logs))
+        _differentiate(points, kernel, decay, swept, means - level, pull, slopes, rise)
+        rise[_OWN] *= own
+        self._climb(rise)
+        return Posterior(means - noise * pull, np.maximum(noise + noise**2 * swept.diagonal(), 0), slopes / reach)
+
+    def _climb(self, rise: Floats) -> None:
+        width = np.array([*_WIDTH[:2], *[_WIDTH[2]] * (len(rise) - 2)])
+        directions = np.sign(rise - (self.logs - self.usual) / width**2)
+        self.steps = np.clip(self.steps * np.where(directions * self.directions < 0, 0.5, 1.2), *_STEPS)
+        self.logs, self.directions = self.logs + directions * self.steps, directions
