@@ -55,8 +55,8 @@ class Mechanism:
 
     Attributes:
         settings: where it can run.
-        commits: if True, it is shown the rewards of its exploration only, and is audited for truthfulness over the
-            whole run instead of per slot.
+        commits: if True, it is shown the rewards of its exploration only, and off-line the audit holds it to
+            truthfulness over the whole run as well as per slot.
         task: the run that it is in.
         t: the number of the slot being decided, from 1.
     """
@@ -148,7 +148,7 @@ def decide(mechanism: Mechanism, workers: Workers, bids: Floats, scale: int) -> 
         chosen, scores = np.concatenate([chosen, winners]), np.concatenate([scores, everyone[winners]])
         ticks = np.concatenate([ticks, np.ceil(paid * scale - 1e-4).astype(np.int64)])
     cost = int(ticks.sum())
-    required = mechanism.required(cost / scale)
+    required = max(mechanism.required(cost / scale), 0)  # so that even a run that overspends comes to an end
     return Decision(chosen, ticks, scores, explored, cost if required == cost / scale else round(required * scale))
 
 

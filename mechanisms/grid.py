@@ -18,10 +18,10 @@ def granularity(budget: float, alpha: float, dims: int) -> int:
     power = 3 * exact(alpha) + dims
     if budget <= 1:
         return 1
-    root = budget ** (1 / float(power))
+    root = math.pow(budget, 1 / float(power))
     nearest = round(root)
     if nearest > 1 and math.isclose(root, nearest, rel_tol=1e-9) and power.denominator <= 1000:
-        return nearest + (nearest**power.numerator < exact(budget) ** power.denominator)
+        return nearest + bool(nearest**power.numerator < exact(budget) ** power.denominator)
     return max(2, math.ceil(root))
 
 

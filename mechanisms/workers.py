@@ -36,9 +36,10 @@ class Workers:
         return len(self.ids)
 
     def __getitem__(self, rows: Ints | slice) -> "Workers":
-        if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
-            return self
-        return Workers(self.ids[rows], self.contexts[rows])
+        if not isinstance(rows, slice):
+            rows = np.flatnonzero(rows) if np.asarray(rows).dtype == bool else rows
+            return Workers(self.ids.take(rows), self.contexts.take(rows, axis=0))  # several times faster than indexing
+        return self if rows.indices(len(self)) == (0, len(self), 1) else Workers(self.ids[rows], self.contexts[rows])
 
     def cells(self, granularity: int) -> Ints:
         """Each worker's cell, from 0 to granularity ** dims - 1. A context of 1.0 lies in the last one."""

@@ -161,8 +161,9 @@ class World:
         for first in count(1, length):
             numbers = np.arange(first, first + length)
             if self.setting == "offline":
-                ends = {"starts": np.zeros_like(numbers), "stops": np.full_like(numbers, self.size)}
-                yield replace(self._pool, lineup=self._pool.lineup._replace(numbers=numbers, **ends))
+                starts = np.zeros_like(numbers)
+                lineup = self._pool.lineup._replace(numbers=numbers, starts=starts, stops=starts + self.size)
+                yield replace(self._pool, lineup=lineup)
             elif len(slots := self._arrivals(numbers)):
                 yield slots
 

@@ -1,0 +1,62 @@
+"""A mechanism's attributes to and from data that JSON can hold. Loading runs no code and creates no foreign objects.
+
+Saved campaigns name the built-in mechanisms' attributes, so renaming one needs a migration in `live.py`.
+"""
+
+import base64
+import math
+from typing import Any
+
+import numpy as np
+
+from mechanisms.errors import MechanismError
+
+_CONTAINERS = {"list": list, "tuple": tuple, "set": set}
+
+
+def save(owner: object) -> dict[str, Any]:
+    """Every attribute but `task`, which is rebuilt from the settings."""
+    name = type(owner).__name__
+    return {key: _encode(value, f"{name}.{key}") for key, value in vars(owner).items() if key != "task"}
+
+
+def restore(owner: object, saved: dict[str, Any]) -> None:
+    """Put saved attributes into a newly constructed object."""
+    for key, value in saved.items():
+        if isinstance(value, dict) and "object" in value:
+            restore(getattr(owner, key), value["object"])
+        else:
+            vars(owner)[key] = _decode(value)
+
+
+def _encode(value: Any, place: str, nested: bool = False) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": repr(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        return {"array": base64.b64encode(value.tobytes()).decode(), "dtype": value.dtype.str, "shape": [*value.shape]}
+    if type(value) in _CONTAINERS.values():
+        return {type(value).__name__: [_encode(item, place, True) for item in value]}
+    if type(value) is dict:
+        return {"dict": [[_encode(part, place, True) for part in pair] for pair in value.items()]}
+    if hasattr(value, "__dict__") and not (nested or callable(value)):
+        return {"object": save(value)}
+    raise MechanismError(
+        f"{place} holds a {type(value).__name__}; only numbers, text, arrays, lists and dicts are saved"
+    )
+
+
+def _decode(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        return np.frombuffer(base64.b64decode(value["array"]), value["dtype"]).reshape(value["shape"]).copy()
+    ((kind, content),) = value.items()
+    if kind == "float":
+        return float(content)
+    if kind == "dict":
+        return {_decode(key): _decode(item) for key, item in content}
+    return _CONTAINERS[kind](_decode(item) for item in content)

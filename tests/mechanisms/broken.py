@@ -1,0 +1,40 @@
+"""Mechanisms that the audit and the simulator must catch."""
+
+import numpy as np
+
+from mechanisms import Mechanism
+
+
+class Level(Mechanism):
+    def score(self, workers):
+        return np.ones(len(workers))
+
+
+class PayAsBid(Level):
+    def pay(self, critical, bids):
+        return bids
+
+
+class Overspender(Level):
+    def required(self, cost):
+        return 0
+
+
+class Miser(Level):
+    def pay(self, critical, bids):
+        return critical / 2
+
+
+class NotANumber(Level):
+    def score(self, workers):
+        return np.full(len(workers), np.nan)
+
+
+class Twice(Level):
+    def explore(self, workers):
+        return [0, 0]
+
+
+class Vandal(Level):
+    def score(self, workers):
+        workers.contexts[:] = 0

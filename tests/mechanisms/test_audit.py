@@ -1,0 +1,63 @@
+import pytest
+
+from mechanisms import MechanismError
+from mechanisms.audit import audit, regret_bound
+from mechanisms.simulation import Run, simulate
+from mechanisms.world import World
+from tests.mechanisms.worlds import EVERY, synthetic, table
+
+pytestmark = pytest.mark.usefixtures("small_chunks")
+
+
+def verdicts(world, name, **options):
+    return {found.check: found.verdict for found in audit(world, [Run(name, 150), Run(name, 400)], **options).findings}
+
+
+@pytest.mark.parametrize(("name", "setting"), EVERY)
+def test_every_built_in_mechanism_passes(name, setting):
+    found = verdicts(World(table(), setting, 40, 4, seed=5), name)
+    assert len(found) == 8
+    assert set(found.values()) <= {"holds", "measured"}, found
+
+
+@pytest.mark.parametrize("setting", ["offline", "online"])
+@pytest.mark.parametrize(
+    ("name", "broken"),
+    [
+        ("PayAsBid", {"truthful per slot", "critical payment"}),
+        ("Overspender", {"budget"}),
+        ("Miser", {"payment covers bid", "individual rationality", "critical payment", "truthful per slot"}),
+    ],
+)
+def test_broken_mechanisms_are_caught(name, broken, setting):
+    found = verdicts(synthetic(setting), f"tests.mechanisms.broken:{name}")
+    assert {check for check, verdict in found.items() if verdict == "broken"} == broken
+
+
+def test_whole_run_truthfulness_is_promised_only_by_those_that_commit_offline():
+    world = synthetic("offline")
+    assert verdicts(world, "caci")["truthful over the run"] == "holds"
+    assert verdicts(world, "thompson")["truthful over the run"] == "measured"
+    assert "truthful over the run" not in verdicts(synthetic("online"), "caci")  # nobody returns
+
+
+def test_a_winners_curve_is_flat_up_to_its_critical_payment_and_zero_beyond():
+    curve = next(curve for curve in audit(synthetic("offline"), [Run("baseline", 100)]).curves if curve.won)
+    assert curve.cost < curve.critical < 1
+    assert curve.utilities == [curve.critical - curve.cost if bid <= curve.critical else 0 for bid in curve.bids]
+
+
+def test_the_regret_bound():
+    assert regret_bound(1e5, 150, 2, 1, 2**0.5, 0.2) == pytest.approx((3 * 46.051702 ** (1 / 3) + 8) / 0.2 * 1e4 + 300)
+    assert "regret bound" in verdicts(synthetic("offline"), "caci", lipschitz=2**0.5)
+
+
+@pytest.mark.parametrize(("name", "message"), [("NotANumber", "slot 1: score"), ("Twice", "distinct positions")])
+def test_a_mechanism_that_breaks_its_contract_is_named(name, message):
+    with pytest.raises(MechanismError, match=f"{name}.*{message}"):
+        simulate(synthetic("online"), [Run(f"tests.mechanisms.broken:{name}", 50)])
+
+
+def test_a_users_mechanism_cannot_change_the_world():
+    with pytest.raises(ValueError, match="read-only"):
+        simulate(synthetic("online"), [Run("tests.mechanisms.broken:Vandal", 50)])
