@@ -74,7 +74,10 @@ def remove(path: str) -> None:
 
 def reading(path: str) -> IO[bytes]:
     system, inner = locate(path)
-    stream: IO[bytes] = open(inner, "rb") if is_local(path) else system.open(inner, "rb")  # noqa: SIM115
+    if is_local(path):
+        return open(inner, "rb")
+    # s3fs would fetch 50 MB for a look at a file's first lines.
+    stream: IO[bytes] = system.open(inner, "rb", block_size=4 * 2**20)
     return stream
 
 

@@ -74,6 +74,7 @@ class Walk:
     encoding: str | None = None
     scratch: str | None = None  # a local folder for members that cannot be read as a stream
     allowance: int | None = None  # raise SeenEnough after unpacking this many bytes
+    unpacked: int = 0  # once the walk is over
 
     def __iter__(self) -> Iterator[Document | Skipped]:
         if self.file.ignored:
@@ -84,11 +85,12 @@ class Walk:
         except (PermissionError, FileNotFoundError) as error:
             raise InputError(f"{self.file.path}: cannot be read ({error.strerror or error})") from None
         with source:
-            self.meter = Meter(self.file.path, lambda: max(0, source.tell() - self.share.start), self.allowance)
+            self._meter = Meter(self.file.path, lambda: max(0, source.tell() - self.share.start), self.allowance)
             self._members = 0
             for found in self._open("", Stream(source.read), 0, source, self.share):
                 if not isinstance(found, Skipped) or found.name != self.file.name or self.share.start == 0:
                     yield found
+            self.unpacked = self._meter.unpacked
 
     def _open(
         self, inside: str, stream: Stream, depth: int, file: IO[bytes] | None = None, share: Share = WHOLE
@@ -130,7 +132,7 @@ class Walk:
         return Skipped(name, "not text, Parquet or a known archive", True) if controls > 2 + len(head) / 25 else None
 
     def _unpacking(self, read: Read, place: str, form: str) -> Stream:
-        return Stream(self.meter.counting(guarded(read, place, form)))
+        return Stream(self._meter.counting(guarded(read, place, form)))
 
     @contextmanager
     def _seekable(self, stream: Stream, file: IO[bytes] | None) -> Iterator[IO[bytes]]:
@@ -200,7 +202,7 @@ class Walk:
                 raise InputError(f"{place}: this zip archive needs a password; unpack it first")
             if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 # zipfile unpacks the other methods without a bound on memory, so they are judged beforehand.
-                self.meter.foresee(member.file_size, member.compress_size)
+                self._meter.foresee(member.file_size, member.compress_size)
             with _naming_zip_faults(place):
                 packed = archive.open(member)
             with packed:

@@ -38,8 +38,15 @@ def find(paths: Sequence[str]) -> list[File]:
         if not files:
             raise InputError(f"{path}: the folder holds no files")
         found |= {file.path: file for file in files}
-    root = len(os.path.commonprefix(list(found)).rpartition("/")[0])
+    root = len(os.path.commonprefix(list(found)).rpartition("/")[0])  # noqa: RUF071 (cut at a slash; URLs too)
     return [replace(found[path], name=file_name(path[root:].lstrip("/"))) for path in sorted(found)]
+
+
+def has_changed(file: File) -> bool:
+    try:
+        return [(now.size, now.stamp) for now in _below(file.path)] != [(file.size, file.stamp)]
+    except FileNotFoundError:
+        return True
 
 
 def _matches(path: str) -> list[str]:

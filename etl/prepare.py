@@ -1,0 +1,144 @@
+"""From a raw dump to a worker table, through a cache."""
+
+import shutil
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+from etl import folder, storage
+from etl.cache import Cache, Entry, key_of
+from etl.errors import InputError
+from etl.options import TaxiOptions, YelpOptions
+from etl.parallel import Processes
+from etl.reading import listing
+from etl.taxi import survey as taxi_survey
+from etl.yelp import survey as yelp_survey
+
+if TYPE_CHECKING:
+    from etl.dump import Dump
+
+__all__ = ["OUTPUTS", "Prepared", "check", "prepare"]
+
+_WORKERS, _TRACE, _DROPPED, _QUALITY = OUTPUTS = ("workers.parquet", "trace.parquet", "dropped.parquet", "quality.json")
+_HERE = Processes()
+
+
+@dataclass(frozen=True)
+class Prepared:
+    workers: str  # the path of the worker table
+    trace: str | None  # the path of the table with a row per vehicle and window
+    key: str  # changes whenever the workers could
+    source: Literal["real", "generated"]
+    contexts: tuple[str, ...]
+    size: int
+    quality: dict[str, Any]
+    inputs: dict[str, str]  # path to content hash
+    reused: bool
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+def check(kind: str, paths: Sequence[str], options: TaxiOptions | YelpOptions) -> None:
+    """Raise InputError for whatever a quick look shows to be wrong with a dump."""
+    _require_matching(kind, options)
+    files = listing.find(paths)
+    if isinstance(options, TaxiOptions):
+        taxi_survey.survey(_place(paths), files, options)
+    else:
+        yelp_survey.survey(_place(paths), files, options)
+
+
+def prepare(
+    kind: str,
+    paths: Sequence[str],
+    options: TaxiOptions | YelpOptions,
+    *,
+    cache: str,
+    processes: Processes = _HERE,
+    out: str | None = None,
+    trace: bool = False,
+) -> Prepared:
+    """Build the workers of a dump, or find them in the cache. With `out`, the caller holds `folder.locked(out)`."""
+    from etl import ingest
+    from etl.dump import Dump
+
+    _require_matching(kind, options)
+    store, out = Cache(storage.absolute(cache)), out and storage.absolute(out)
+    trace = trace and kind == "taxi"
+    files = _without_our_own(listing.find(paths), store.root, out)
+    if not files:
+        raise InputError(f"{_place(paths)}: holds only files that caci prepare wrote")
+    hashes = ingest.hash_files(files, processes)
+    key = key_of(kind, [(file.name, hashes[file.path]) for file in files if not file.ignored], options.model_dump())
+    dump = Dump(_place(paths), files, ingest.cut(files, hashes), key, store, processes)
+    workers, traced, notes = _find_or_build(dump, options, trace)
+    quality = workers.facts["quality"]
+    sources = {_WORKERS: workers.path(_WORKERS), _DROPPED: workers.path(_DROPPED)}
+    if traced:
+        sources[_TRACE] = traced.path(_TRACE)
+    if out:
+        sources = _publish(sources, quality, out, processes)
+    return Prepared(
+        workers=sources[_WORKERS],
+        trace=sources.get(_TRACE),
+        key=key,
+        source=quality["source"],
+        contexts=tuple(quality["contexts"]),
+        size=quality["workers"],
+        quality=quality,
+        inputs=hashes,
+        reused=workers.reused and (traced is None or traced.reused),
+        notes=(*workers.facts["notes"], *(traced.facts["notes"] if traced else ()), *notes),
+        warnings=tuple(quality["warnings"]),
+    )
+
+
+def _require_matching(kind: str, options: TaxiOptions | YelpOptions) -> None:
+    if kind != ("taxi" if isinstance(options, TaxiOptions) else "yelp"):
+        raise ValueError(f"{type(options).__name__} do not go with the kind {kind!r}")
+
+
+def _place(paths: Sequence[str]) -> str:
+    return ", ".join(paths[:3]) + (f" and {len(paths) - 3:,} more" if len(paths) > 3 else "")
+
+
+def _without_our_own(files: list[listing.File], cache: str, out: str | None) -> list[listing.File]:
+    """The cache or the output may lie inside the dump's folder, and must not become its input."""
+    ours = {storage.join(out, name) for name in folder.owned(out) & set(OUTPUTS)} if out else set()
+    return [file for file in files if file.path not in ours and not file.path.startswith(cache + "/")]
+
+
+def _find_or_build(
+    dump: "Dump", options: TaxiOptions | YelpOptions, trace: bool
+) -> tuple[Entry, Entry | None, list[str]]:
+    workers = dump.cache.load("workers", dump.key)
+    traced = dump.cache.load("trace", dump.key) if trace else None
+    if workers and (traced or not trace):
+        return workers, traced, ["Reused the workers prepared earlier from the same content and options."]
+    if isinstance(options, TaxiOptions):
+        from etl.taxi import stages as taxi
+
+        parsed, workers, traced = taxi.build(dump, options, trace=trace)
+    else:
+        from etl.yelp import stages as yelp
+
+        parsed, workers = yelp.build(dump, options)
+    reused = sum(part.reused for part in parsed.parts)
+    return workers, traced, [f"Reused {reused:,} of {len(parsed.parts):,} parsed blocks."] if reused else []
+
+
+def _publish(sources: dict[str, str], quality: dict[str, Any], out: str, processes: Processes) -> dict[str, str]:
+    """quality.json goes first and comes back last, so that it never stands beside another run's tables."""
+    folder.refuse_foreign(out, [*sources, _QUALITY])
+    folder.release(out, [_QUALITY])
+    folder.release(out, set(OUTPUTS) - set(sources))
+    folder.claim(out, [*sources, _QUALITY])
+    targets = {name: storage.join(out, name) for name in sources}
+    processes.map(_copy, [(sources[name], targets[name]) for name in sources], label="Writing the tables")
+    storage.write_json(storage.join(out, _QUALITY), quality)
+    return targets
+
+
+def _copy(paths: tuple[str, str]) -> None:
+    with storage.reading(paths[0]) as source, storage.writing(paths[1], durable=True) as target:
+        shutil.copyfileobj(source, target, 2**20)

@@ -1,0 +1,174 @@
+"""Drop the fixes that cannot be right, and average the rest by vehicle and window."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numba import njit
+from numpy.typing import NDArray
+
+from etl import dropped, shuffle, storage
+from etl.cache import Draft, Facts
+from etl.taxi import geometry
+from etl.taxi.layout import PER_DEGREE
+
+Int32s = NDArray[np.int32]
+Int64s = NDArray[np.int64]
+MAX_SPEED_KMH = 200.0  # above any taxi, and far below what a wild fix implies
+_KEPT, _OUT_OF_AREA, _DUPLICATE, _JUMP = range(4)
+_RADIANS = math.pi / 180e7  # per unit of a coordinate
+_UNITS_PER_MICROSECOND = MAX_SPEED_KMH / 3.6e6 / (6_371_008.8 * _RADIANS)  # on a sphere of the Earth's mean radius
+_RADIX_BITS = 10
+_helper: Any = njit(_nrt=False, error_model="numpy", forceinline=True)
+
+
+def clean(
+    draft: Draft, parts: list[tuple[str, int]], buckets: range, area: geometry.Area, origin: int, window: int
+) -> Facts:
+    """Clean the vehicles of these buckets. Windows are `window` microseconds long, and window 0 starts at `origin`."""
+    read = [shuffle.read(path, buckets) for path, _ in parts]
+    offsets = np.repeat([offset for _, offset in parts], [sum(map(len, batches)) for batches in read])
+    batch = shuffle.merged([batch for batches in read for batch in batches])
+    del read
+    vehicles = batch["vehicle"].dictionary_encode()
+    vehicle = vehicles.indices.to_numpy().astype(np.int64)
+    ends = np.concatenate([[0], pc.list_value_length(batch["lon"]).to_numpy().cumsum(dtype=np.int64)])
+    micros, lon, lat, line = (batch[name].flatten().to_numpy() for name in ("micros", "lon", "lat", "line"))
+
+    fate = area.excludes(lon, lat).view(np.uint8)
+    longest = int(np.bincount(vehicle, np.diff(ends)).max(initial=0))
+    visits = np.empty((5, len(fate)), np.int64)  # only the pages that are written to cost memory
+    scratch = np.empty((4, longest), np.int64), np.empty(2**_RADIX_BITS, np.int64)
+    order = np.argsort(vehicle, kind="stable")
+    count = _clean(vehicle, order, ends, micros, lon, lat, origin, window, fate, visits, *scratch)
+    who, windows, fixes, lon_sum, lat_sum = visits[:, :count]
+
+    table = {"vehicle": who.astype(np.int32), "window": windows, "fixes": fixes.astype(np.int32)}
+    draft.scratch(
+        "visits", pa.table(table | {"lon": lon_sum / fixes / PER_DEGREE, "lat": lat_sum / fixes / PER_DEGREE})
+    )
+    draft.scratch("vehicles", pa.table({"id": vehicles.dictionary}))
+    draft.scratch("windows", pa.table(list(np.unique(windows, return_counts=True)), ["window", "vehicles"]))
+    kept = fate == _KEPT
+    draft.scratch("spread", geometry.spread(lon[kept], lat[kept], geometry.SPOT_STEP))
+    rows = np.flatnonzero(~kept)
+    lines, why = line[rows] + offsets[np.searchsorted(ends, rows, side="right") - 1], fate[rows]
+    counts = dropped.note(
+        draft, out_of_area=lines[why == _OUT_OF_AREA], duplicate=lines[why == _DUPLICATE], jump=lines[why == _JUMP]
+    )
+    span = [int(micros.min(where=kept, initial=2**62)), int(micros.max(where=kept, initial=-(2**62)))]
+    return counts | {"kept": len(fate) - len(rows), "span": span}
+
+
+def read_visits(folder: str) -> tuple[Any, Any]:
+    """What `clean` wrote: the vehicles' ids, and a row for each vehicle in each window that it was seen in."""
+    ids = storage.read_parquet(storage.join(folder, "vehicles"))["id"].combine_chunks()
+    return ids, storage.read_parquet(storage.join(folder, "visits"))
+
+
+@_helper
+def _sort(rows: Int64s, keys: Int64s, spare_rows: Int64s, spare_keys: Int64s, size: int, counts: Int64s) -> None:
+    """Order the first `size` rows by their times in `keys`, keeping ties in order. A radix sort; it spoils `keys`."""
+    least = most = keys[0]
+    in_order = whole_seconds = True
+    for at in range(size):
+        in_order &= keys[at] >= most
+        least, most = min(least, keys[at]), max(most, keys[at])
+    if in_order:
+        return
+    for at in range(size):
+        keys[at] -= least
+        spare_keys[at] = np.uint64(keys[at]) // np.uint64(1_000_000)
+        whole_seconds &= spare_keys[at] * 1_000_000 == keys[at]
+    span = most - least
+    if whole_seconds:
+        keys, spare_keys, span = spare_keys, keys, span // 1_000_000
+    shift, mask = 0, len(counts) - 1
+    while span >> shift or shift // _RADIX_BITS % 2:  # an even number of passes ends in `rows`
+        for digit in range(len(counts)):
+            counts[digit] = 0
+        for at in range(size):
+            counts[np.uint64((keys[at] >> shift) & mask)] += 1
+        total = 0
+        for digit in range(len(counts)):
+            counts[digit], total = total, total + counts[digit]
+        for at in range(size):
+            bin_ = np.uint64((keys[at] >> shift) & mask)
+            to = np.uint64(counts[bin_])
+            spare_rows[to], spare_keys[to] = rows[at], keys[at]
+            counts[bin_] += 1
+        rows, spare_rows, keys, spare_keys = spare_rows, rows, spare_keys, keys
+        shift += _RADIX_BITS
+
+
+@_helper
+def _too_fast(micros: Int64s, lon: Int32s, lat: Int32s, first: int, second: int) -> bool:
+    a, b = np.uint64(first), np.uint64(second)
+    east, north = abs(float(lon[b]) - float(lon[a])), float(lat[b]) - float(lat[a])
+    reach = (micros[b] - micros[a]) * _UNITS_PER_MICROSECOND
+    if east * east + north * north <= reach * reach:  # even at the equator, so the cosine is not needed
+        return False
+    east = min(east, 360e7 - east) * math.cos((float(lat[a]) + float(lat[b])) / 2 * _RADIANS)
+    return bool(east * east + north * north > reach * reach)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _clean(
+    vehicle: Int64s,
+    order: Int64s,
+    ends: Int64s,
+    micros: Int64s,
+    lon: Int32s,
+    lat: Int32s,
+    origin: int,
+    window: int,
+    fate: NDArray[np.uint8],
+    visits: Int64s,
+    scratch: Int64s,
+    counts: Int64s,
+) -> int:
+    """Mark duplicates and jumps in `fate`, and fill `visits`. Group g has the rows ends[g] to ends[g + 1]."""
+    rows, keys = scratch[0], scratch[1]
+    visit, position = -1, 0
+    while position < len(order):
+        who, size = vehicle[order[position]], 0
+        while position < len(order) and vehicle[order[position]] == who:
+            for row in range(np.uint64(ends[order[position]]), np.uint64(ends[order[position] + 1])):
+                rows[np.uint64(size)], keys[np.uint64(size)] = row, micros[row]
+                size += fate[row] == _KEPT
+            position += 1
+        if not size:
+            continue
+        _sort(rows, keys, scratch[2], scratch[3], size, counts)
+
+        distinct = 1  # of fixes at the same time, the one furthest west and then south stays, whatever their order
+        for at in range(1, size):
+            row, last = np.uint64(rows[at]), np.uint64(rows[np.uint64(distinct - 1)])
+            if micros[row] != micros[last]:
+                rows[np.uint64(distinct)] = row
+                distinct += 1
+            elif lon[row] < lon[last] or (lon[row] == lon[last] and lat[row] < lat[last]):
+                fate[last], rows[distinct - 1] = _DUPLICATE, row
+            else:
+                fate[row] = _DUPLICATE
+
+        reached_fast, window_end = False, -(2**62)
+        for at in range(distinct):
+            row = np.uint64(rows[at])
+            left_fast = at + 1 < distinct and _too_fast(micros, lon, lat, rows[at], rows[at + 1])
+            if reached_fast and left_fast and not _too_fast(micros, lon, lat, rows[at - 1], rows[at + 1]):
+                fate[row] = _JUMP
+            else:
+                if micros[row] >= window_end:
+                    visit += 1
+                    number = (micros[row] - origin) // window
+                    window_end = origin + (number + 1) * window
+                    visits[0, visit], visits[1, visit] = who, number
+                    visits[2, visit] = visits[3, visit] = visits[4, visit] = 0
+                visits[2, np.uint64(visit)] += 1
+                visits[3, np.uint64(visit)] += lon[row]
+                visits[4, np.uint64(visit)] += lat[row]
+            reached_fast = left_fast
+    return visit + 1

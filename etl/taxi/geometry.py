@@ -1,0 +1,100 @@
+"""Distances on the WGS 84 ellipsoid, areas, and quantiles of positions that no one process holds."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from etl import storage
+from etl.taxi.layout import PER_DEGREE
+
+Floats = NDArray[np.float64]
+RADIUS_M = 100_000.0  # of the default area
+# Quantiles come from counts of rounded coordinates, which add up across tasks: to about 10 m, and to about 1 m.
+MEDIAN_STEP, SPOT_STEP = 1000, 100
+_LAMBERT_REACH_M = 10_000_000.0  # beyond it the formula's error grows, towards the antipode
+
+
+def distance_m(lat: Floats, lon: Floats, origin: tuple[float, float]) -> Floats:
+    """Geodesic distances from (lat, lon) by Lambert's formula: within 0.01% of geopy's, and vectorised."""
+    from geopy import distance
+
+    major_km, _, flattening = distance.ELLIPSOIDS["WGS-84"]
+    here, there = (np.arctan((1 - flattening) * np.tan(np.radians(degrees))) for degrees in (origin[0], lat))
+    sin_p, sin_q = np.sin((here + there) / 2) ** 2, np.sin((there - here) / 2) ** 2
+    half = sin_q + np.cos(here) * np.cos(there) * np.sin(np.radians(lon - origin[1]) / 2) ** 2
+    half = np.clip(half, 1e-40, 1 - 1e-12)
+    angle = 2 * np.arcsin(np.sqrt(half))
+    x = (angle - np.sin(angle)) * sin_p * (1 - sin_q) / (1 - half)
+    y = (angle + np.sin(angle)) * (1 - sin_p) * sin_q / half
+    metres: Floats = np.round(1000 * major_km * (angle - flattening / 2 * (x + y)), 6)
+    for row in np.flatnonzero(metres > _LAMBERT_REACH_M):
+        metres[row] = distance.geodesic(origin, (lat[row], lon[row])).m
+    return metres
+
+
+@dataclass(frozen=True)
+class Area:
+    """A box (W, S, E, N), or else the circle round a centre (lat, lon)."""
+
+    box: tuple[float, float, float, float] | None = None
+    centre: tuple[float, float] = (0.0, 0.0)
+
+    def excludes(self, lon: NDArray[np.int32], lat: NDArray[np.int32]) -> NDArray[np.bool_]:
+        # No two points within 0.6 degrees of each other on both axes are 100 km apart, so few need measuring.
+        box = self.box or (self.centre[1] - 0.6, self.centre[0] - 0.6, self.centre[1] + 0.6, self.centre[0] + 0.6)
+        west, south, east, north = (round(edge * PER_DEGREE) for edge in np.clip(box, [-180, -90] * 2, [180, 90] * 2))
+        outside: NDArray[np.bool_] = (lon < west) | (lon > east) | (lat < south) | (lat > north)
+        if self.box is None:
+            rows = np.flatnonzero(outside)
+            x, y = lon[rows] / PER_DEGREE, lat[rows] / PER_DEGREE
+            turn = np.abs((x - self.centre[1] + 180) % 360 - 180) * np.cos(np.radians(y))
+            near = (np.abs(y - self.centre[0]) < 1) & (turn < 5) & (np.abs(x) <= 180) & (np.abs(y) <= 90)
+            outside[rows[near]] = distance_m(y[near], x[near], self.centre) > RADIUS_M
+        return outside
+
+    def __str__(self) -> str:
+        if self.box:
+            return "the box " + ",".join(f"{edge:g}" for edge in self.box)
+        return f"{RADIUS_M / 1000:g} km of the median position {self.centre[0]:.4f},{self.centre[1]:.4f}"
+
+
+def spread(lon: NDArray[np.int32], lat: NDArray[np.int32], step: int) -> Any:
+    """How often each coordinate occurs, rounded to `step`. A receiver without a position writes 0, 0: not counted."""
+    real = ((lon != 0) | (lat != 0)) & (np.abs(lon) <= 180 * PER_DEGREE) & (np.abs(lat) <= 90 * PER_DEGREE)
+    tables = []
+    for axis, values in enumerate((lon, lat)):
+        rounded = values[real]
+        rounded += step // 2
+        rounded //= step
+        rounded.sort()
+        starts = np.flatnonzero(np.concatenate([[True], rounded[1:] != rounded[:-1]])[: len(rounded)])
+        axes = np.full(len(starts), axis, np.int8)
+        tables.append(pa.table({"axis": axes, "value": rounded[starts], "count": np.diff(starts, append=len(rounded))}))
+    return pa.concat_tables(tables)
+
+
+def quantiles(paths: Iterable[str], step: int, shares: list[float]) -> list[tuple[float, float]] | None:
+    """(lat, lon) at each share, from the files that `spread` wrote; None if they count nothing."""
+    tables: list[Any] = []
+    for path in paths:
+        tables.append(storage.read_parquet(path))
+        if len(tables) > 16:
+            tables = [_added(tables)]
+    if not tables or not len(table := _added(tables).sort_by("value")):
+        return None
+    found = []
+    for axis in (1, 0):
+        rows = table["axis"].to_numpy() == axis
+        values, reached = table["value"].to_numpy()[rows], table["count"].to_numpy()[rows].cumsum()
+        at = np.searchsorted(reached, np.array(shares) * reached[-1])
+        found.append((values[at].astype(np.int64) * step / PER_DEGREE).tolist())
+    return list(zip(*found, strict=True))
+
+
+def _added(tables: list[Any]) -> Any:
+    grouped = pa.concat_tables(tables).group_by(["axis", "value"], use_threads=False).aggregate([("count", "sum")])
+    return grouped.select(["axis", "value", "count_sum"]).rename_columns(["axis", "value", "count"])

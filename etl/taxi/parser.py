@@ -1,0 +1,179 @@
+"""Lines of fixes to parts that hold each vehicle's fixes together."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numba import njit
+from numpy.typing import NDArray
+
+from etl import shuffle, signature
+from etl.cache import Draft, Facts
+from etl.ingest import Chunk, Reading, Rows
+from etl.options import TaxiOptions
+from etl.reading import delimited
+from etl.reading import encoding as encodings
+from etl.reading.documents import Document, Parquet, Skipped
+from etl.taxi import geometry
+from etl.taxi.layout import CLOCKS, Layout
+from etl.taxi.recognise import Head, as_lines, flat_columns, head_of, recognise
+from etl.taxi.scan import scan
+
+COLUMNS = {"micros": np.int64, "lon": np.int32, "lat": np.int32, "line": np.int32}
+_PARQUET_ROWS = 50_000
+
+
+class Fixes(NamedTuple):
+    """Rows in runs that share an id."""
+
+    ids: Any  # Arrow binary, one for each run
+    lengths: NDArray[np.int32]
+    columns: list[NDArray[Any]]  # as in COLUMNS
+
+
+@dataclass(frozen=True)
+class TaxiParser:
+    options: TaxiOptions
+    usual: Layout | None
+
+    @property
+    def encoding(self) -> str | None:
+        return self.options.encoding
+
+    def settings(self) -> Any:
+        wanted = {"encoding", "columns", "coordinate_order", "date_order"}
+        return "taxi", self.options.model_dump(include=wanted), self.usual and asdict(self.usual)
+
+    def read(self, document: Document) -> Reading | Skipped:
+        head = head_of(document)
+        if isinstance(found := recognise(head, self.options, self.usual), Skipped):
+            return found
+        layout, header_lines = found
+        chunks: Iterator[bytes]
+        if isinstance(document, Parquet):
+            form, first_line, encoding = "Parquet", 1, "utf-8"
+            chunks = map(as_lines, document.batches(flat_columns(document), _PARQUET_ROWS))
+        else:
+            header = "a header" if header_lines else "no header"
+            form = f"{document.shown_encoding}, {delimited.SEPARATORS[layout.separator]}, {header}"
+            first_line, encoding = header_lines + 1, document.encoding or ""
+            skip = sum(len(line) + 1 for line in head.content.split(b"\n", header_lines)[:header_lines])
+            chunks = document.chunks(skip=skip)
+        traits = {"counts_as": "fixes", "clock": layout.clock, "offset_s": layout.offset_s, "doubts": layout.doubts}
+        traits |= {"generated": signature.TAXI.encode() in head.content[:1000], "has_ids": layout.id is not None}
+        parse = partial(_parse, head, layout, encoding)
+        described = f"{form}; {layout.describe()}"
+        return Reading(described, traits, first_line, (Chunk(len(chunk), partial(parse, chunk)) for chunk in chunks))
+
+    def store(self, parsed: list[list[Fixes]], draft: Draft) -> Facts:
+        """A row for each vehicle, whose columns are lists, and how often each rough coordinate occurs."""
+        pieces = [fixes for chunk in parsed for fixes in chunk]
+        parsed.clear()
+        if not pieces:
+            return {}
+        spellings = pa.concat_arrays([fixes.ids for fixes in pieces]).dictionary_encode()
+        names = pa.array(map(_vehicle_name, spellings.dictionary.to_pylist()), pa.string()).dictionary_encode()
+        hashed = shuffle.hashes(names.dictionary)
+        order = np.argsort(hashed, kind="stable")
+        vehicle = np.argsort(order)[names.indices.to_numpy()][spellings.indices.to_numpy()]
+        lengths = np.concatenate([fixes.lengths for fixes in pieces])
+        ends = np.zeros(len(order) + 1, np.int32)
+        ends[1:] = np.bincount(vehicle, lengths, len(order)).cumsum()
+        columns = [np.empty(ends[-1], kind) for kind in COLUMNS.values()]
+        cursors, run = ends[:-1].copy(), 0
+        for fixes in pieces:
+            _scatter(vehicle[run : run + len(fixes.lengths)], fixes.lengths, cursors, *fixes.columns, *columns)
+            run += len(fixes.lengths)
+        lists = [pa.ListArray.from_arrays(ends, column) for column in columns]
+        batch = pa.record_batch([names.dictionary.take(order), *lists], ["vehicle", *COLUMNS])
+        shuffle.write(draft, "fixes", batch, hashed[order])
+        draft.scratch("spread", geometry.spread(columns[1], columns[2], geometry.MEDIAN_STEP))
+        return {"fixes": int(ends[-1])}
+
+
+@lru_cache(2**16)
+def _vehicle_name(spelling: bytes) -> str:
+    name = encodings.decode(spelling)
+    return name.strip() or name
+
+
+def _parse(head: Head, layout: Layout, encoding: str, chunk: bytes, first_line: int) -> Rows:
+    data = np.frombuffer(chunk, np.uint8)
+    count = int(np.count_nonzero(data == ord("\n")))
+    quick, others = _scan(layout, data, count, first_line)
+    if encoding not in ("", "utf-8") and layout.id is not None:
+        spellings = quick.ids.dictionary_encode()
+        names = [encodings.decode(spelling, encoding).encode() for spelling in spellings.dictionary.to_pylist()]
+        quick = quick._replace(ids=pa.array(names, pa.binary()).take(spellings.indices))
+    ids, rows, unparsable = [], [], []
+    for line, start, end in others:
+        if fix := layout.fix(text := head.decode(chunk[start:end])):
+            ids.append(fix.vehicle.encode())
+            rows.append((*fix[1:], line))
+        elif layout.is_row(text):
+            unparsable.append(line)
+    pieces = [quick] if len(quick.lengths) else []
+    if rows:
+        columns = [
+            np.array(values, kind) for values, kind in zip(zip(*rows, strict=True), COLUMNS.values(), strict=True)
+        ]
+        pieces.append(Fixes(pa.array(ids, pa.binary()), np.ones(len(rows), np.int32), columns))
+    if layout.id is None:
+        name = pa.array([head.stem.encode()], pa.binary())
+        pieces = [Fixes(name, np.array([len(fixes.columns[0])], np.int32), fixes.columns) for fixes in pieces]
+    return Rows(pieces, unparsable, count)
+
+
+def _scan(layout: Layout, data: NDArray[np.uint8], count: int, first_line: int) -> tuple[Fixes, list[list[int]]]:
+    """The fixes that the fast path takes, and the number, start and end of each line that it leaves."""
+    # A bar may be the second byte of a GBK character, and a full-width comma is no single byte: none is taken then.
+    splittable = layout.separator.isascii() and (layout.separator != "|" or data.max(initial=0) < 128)
+    values = (ord(layout.separator), layout.least if splittable else 2**31, layout.most, layout.id, layout.date)
+    values += (layout.time, layout.lon, layout.lat, layout.lat_first, CLOCKS.index(layout.clock), layout.day_first)
+    columns = [np.empty(count, kind) for kind in COLUMNS.values()]
+    run_rows, run_ends = np.empty(count + 1, np.int32), np.empty(count + 1, np.int32)
+    ids, others = np.empty(len(data), np.uint8), np.empty(3 * count, np.int64)
+    rows, runs, left = scan(
+        data,
+        tuple(-1 if value is None else int(value) for value in values),
+        first_line,
+        np.empty(2 * layout.most, np.int64),
+        *columns,
+        run_rows,
+        run_ends,
+        ids,
+        others,
+    )
+    run_rows[runs] = rows
+    buffers = [None, pa.py_buffer(run_ends[: runs + 1].copy()), pa.py_buffer(ids[: run_ends[runs]].copy())]
+    spellings = pa.Array.from_buffers(pa.binary(), runs, buffers)
+    fixes = Fixes(spellings, np.diff(run_rows[: runs + 1]), [column[:rows] for column in columns])
+    return fixes, others[: 3 * left].reshape(-1, 3).tolist()
+
+
+@njit(cache=True, nogil=True)
+def _scatter(
+    vehicle: NDArray[np.int64],
+    lengths: NDArray[np.int32],
+    cursors: NDArray[np.int32],
+    micros: NDArray[np.int64],
+    lon: NDArray[np.int32],
+    lat: NDArray[np.int32],
+    line: NDArray[np.int32],
+    to_micros: NDArray[np.int64],
+    to_lon: NDArray[np.int32],
+    to_lat: NDArray[np.int32],
+    to_line: NDArray[np.int32],
+) -> None:
+    """Append each run to its vehicle's rows: the second half of a counting sort."""
+    source = 0
+    for run in range(len(vehicle)):
+        target = cursors[vehicle[run]]
+        for index in range(lengths[run]):
+            at, to = np.uint64(source + index), np.uint64(target + index)
+            to_micros[to], to_lon[to], to_lat[to], to_line[to] = micros[at], lon[at], lat[at], line[at]
+        source += lengths[run]
+        cursors[vehicle[run]] += lengths[run]

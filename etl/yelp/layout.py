@@ -1,0 +1,104 @@
+"""Whether a file holds Yelp's users, its reviews or neither, and under which names."""
+
+import codecs
+import json
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import orjson
+
+from etl.reading import delimited
+from etl.reading.documents import Document, Parquet, Skipped
+from etl.reading.encoding import decode
+from etl.yelp import records
+from etl.yelp.values import CONTEXTS, VOTES
+
+JSON_LINES, JSON, PARQUET, DELIMITED = "JSON lines", "a JSON array", "Parquet", "delimited"
+_SAMPLED = 200
+
+
+@dataclass(frozen=True)
+class Layout:
+    rows: str  # "users" or "reviews"
+    form: str
+    keys: dict[str, str]  # for each role that the file has, the key or column that holds it
+    nested: bool  # the three votes are one value
+    header: delimited.Header | None = None
+
+    def describe(self) -> str:
+        return f"{self.rows} with {', '.join(self.keys)}" + (" (nested)" if self.nested else "")
+
+
+def recognise(document: Document) -> Layout | Skipped:
+    if isinstance(document, Parquet):
+        return _layout(document, PARQUET, document.schema.names)
+    start = document.head.removeprefix(codecs.BOM_UTF8).lstrip()
+    lines = [line for line in document.head.split(b"\n", _SAMPLED)[:_SAMPLED] if line.strip()]
+    found = [record for line in lines if b"{" in line and isinstance(record := loads(line, document.encoding), dict)]
+    # An array may have a record to a line too, but then commas follow all except the last.
+    opened = sum(line.lstrip(codecs.BOM_UTF8 + b" \t").startswith(b"{") for line in lines)
+    if found and len(found) >= opened / 2 and not start.startswith(b"["):
+        return _layout(document, JSON_LINES, _common_keys(found))
+    if start.startswith((b"[", b"{", b"```")):
+        blocks = records.objects([document.head], document.encoding or document.shown_encoding, document.place)
+        if found := [record for block, _ in blocks for _, record in block if isinstance(record, dict)]:
+            return _layout(document, JSON, _common_keys(found))
+    if header := delimited.find_header(document.head, document.decode, _is_header):
+        return _layout(document, DELIMITED, header.names, header)
+    if b"user_id" in document.head and start.startswith((b"[", b"{")):
+        return Skipped(document.name, "its first records are not valid JSON", True)
+    is_table = not document.is_short and b"business_id" not in document.head
+    return Skipped(document.name, "notes or other text, with no user_id", is_table)
+
+
+def loads(line: bytes, encoding: str | None = None) -> Any:
+    """The value on one line, or None. Bytes that are not UTF-8 may stand in a review's text, which is never used."""
+    try:
+        return orjson.loads(line)
+    except orjson.JSONDecodeError:
+        try:
+            return json.loads(decode(line, encoding))
+        except (ValueError, RecursionError):
+            return None
+
+
+def _is_header(names: list[str]) -> bool:
+    return len(names) > 1 and "userid" in map(_bare, names) and not any(name[:1].isdigit() for name in names)
+
+
+def _bare(name: str) -> str:
+    return delimited.normal_name(name).replace("_", "")
+
+
+def _common_keys(found: list[dict[str, Any]]) -> list[str]:
+    """A key that one damaged record has in place of another is not part of the layout."""
+    counts = Counter(key for record in found for key in record)
+    return [key for key, count in counts.most_common() if count > len(found) / 20]
+
+
+def _layout(
+    document: Document, form: str, names: Iterable[str], header: delimited.Header | None = None
+) -> Layout | Skipped:
+    has: dict[str, str] = {}
+    for name in names:
+        has.setdefault(_bare(name), name)
+    if "userid" not in has:
+        return Skipped(document.name, "neither users nor reviews: it has no user_id")
+    keys = {"user_id": has["userid"]}
+    if not has.keys() & {"reviewid", "businessid", "text"} and (has.keys() & {*CONTEXTS, "reviewcount", "name"}):
+        return Layout("users", form, keys | {role: has[role] for role in CONTEXTS if role in has}, False, header)
+    votes = {
+        role: name for role in VOTES if (name := has.get(role) or has.get(f"votes{role}") or has.get(f"{role}votes"))
+    }
+    nested = "useful" not in votes and "votes" in has
+    if nested:
+        votes = dict.fromkeys(VOTES, has["votes"])
+    if "useful" not in votes:
+        if "reviewid" in has:
+            return Skipped(document.name, "reviews without the votes useful, funny and cool", True)
+        return Skipped(document.name, "tips or other records without votes")
+    return Layout(
+        "reviews", form, keys | ({"review_id": has["reviewid"]} if "reviewid" in has else {}) | votes, nested, header
+    )

@@ -1,0 +1,195 @@
+"""Users and reviews, in any of their forms, to parts with only the few values that workers are made from."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from etl import shuffle, signature
+from etl.cache import Draft, Facts
+from etl.ingest import Chunk, Reading, Rows
+from etl.reading import delimited
+from etl.reading.documents import Document, Parquet, Skipped, Text
+from etl.yelp import records, scan, values
+from etl.yelp.layout import JSON, JSON_LINES, Layout, loads, recognise
+
+IDS = {"users": ("user_id",), "reviews": ("user_id", "review_id")}
+COUNTS = {"users": values.CONTEXTS, "reviews": values.VOTES}
+SCANNED_FROM_BYTES = 2**21  # a smaller chunk is read sooner than the fast path is compiled or loaded
+_JSON_CHUNK_BYTES = 2**22
+_PARQUET_ROWS = 10_000
+_RECORD_BYTES = 500  # what a record counts for towards the size of a part, where its bytes are not at hand
+
+
+@dataclass(frozen=True)
+class YelpParser:
+    encoding: str | None
+
+    def settings(self) -> Any:
+        return "yelp", self.encoding
+
+    def read(self, document: Document) -> Reading | Skipped:
+        if isinstance(layout := recognise(document), Skipped):
+            return layout
+        if isinstance(document, Parquet):
+            form, chunks, first_line = layout.form, _parquet(document, layout), 1
+            generated = signature.YELP in str(document.head(1).to_pylist())
+        else:
+            generated = signature.YELP.encode() in document.head
+            if header := layout.header:
+                form, first_line = delimited.SEPARATORS[header.separator], header.lines + 1
+                chunks = _delimited(document, layout, header)
+            else:
+                form, first_line = layout.form, 1
+                chunks = {JSON_LINES: _json_lines, JSON: _json}[layout.form](document, layout)
+            form = f"{document.shown_encoding}, {form}"
+        traits = {"counts_as": layout.rows, "roles": list(layout.keys), "generated": generated}
+        return Reading(f"{form}; {layout.describe()}", traits, first_line, chunks)
+
+    def store(self, parsed: list[list[Any]], draft: Draft) -> Facts:
+        """Users by user, and reviews by review, where their repeats are found."""
+        facts = {}
+        for rows in ("users", "reviews"):
+            batches = [batch for chunk in parsed for batch in chunk if COUNTS[rows][0] in batch.schema.names]
+            if count := sum(map(len, batches)):
+                batch = shuffle.merged(batches)
+                hashed = shuffle.hashes(batch[IDS[rows][-1]])
+                if rows == "reviews" and (unnamed := pc.equal(batch["review_id"], "")).true_count:
+                    hashed = np.where(unnamed.to_numpy(zero_copy_only=False), shuffle.hashes(batch["user_id"]), hashed)
+                shuffle.write(draft, rows, batch.append_column("hash", pa.array(hashed)), hashed)
+                facts[rows] = count
+        return facts
+
+
+def _rows(layout: Layout, columns: dict[str, Any], lines: NDArray[np.int64]) -> tuple[Any, list[int]]:
+    """The record batch of the whole rows, and the lines of the others."""
+    whole = pc.binary_length(columns["user_id"]).to_numpy() > 0
+    for role in COUNTS[layout.rows]:
+        whole &= columns.setdefault(role, np.zeros(len(lines), np.int32)) != values.BAD
+    if layout.rows == "reviews" and "review_id" not in columns:
+        columns["review_id"] = pa.repeat(pa.scalar("", pa.string()), len(lines))
+    names = [*IDS[layout.rows], *COUNTS[layout.rows]]
+    batch = pa.record_batch([*(columns[name] for name in names), lines], [*names, "line"])
+    return (batch, []) if whole.all() else (batch.filter(whole), lines[~whole].tolist())
+
+
+def _from_values(layout: Layout, raw: dict[str, list[Any]], lines: Sequence[int], count: int, first_line: int) -> Rows:
+    """`raw` holds each key's values as Python has them."""
+    columns = {}
+    for role, key in layout.keys.items():
+        if role in IDS[layout.rows]:
+            columns[role] = pa.array([values.identifier(value) for value in raw[key]], pa.string())
+        else:
+            columns[role] = np.fromiter(map(values.counter(role, nested=layout.nested), raw[key]), np.int32, len(lines))
+    batch, unparsable = _rows(layout, columns, np.array(lines, np.int64) + first_line)
+    return Rows([batch], unparsable, count)
+
+
+def _from_records(layout: Layout, found: list[tuple[int, Any]], count: int, first_line: int) -> Rows:
+    whole = [record if type(record) is dict else {} for _, record in found]
+    raw = {key: [record.get(key, values.MISSING) for record in whole] for key in set(layout.keys.values())}
+    return _from_values(layout, raw, [line for line, _ in found], count, first_line)
+
+
+def _json_lines(document: Text, layout: Layout) -> Iterator[Chunk]:
+    for chunk in document.chunks(_JSON_CHUNK_BYTES):
+        yield Chunk(len(chunk), partial(parse_lines, document, layout, chunk))
+
+
+def parse_lines(document: Text, layout: Layout, chunk: bytes, first_line: int) -> Rows:
+    batches, unparsable = [], []
+    if len(chunk) >= SCANNED_FROM_BYTES and (document.encoding or document.shown_encoding) == "utf-8":
+        columns, lines, left = _scanned(layout, chunk)
+        batch, unparsable = _rows(layout, columns, lines + first_line)
+        batches, count = [batch], len(lines) + len(left)
+    else:
+        left = list(enumerate(chunk.split(b"\n")[:-1]))
+        count = len(left)
+    found = [
+        (line, loads(text, document.encoding)) for line, text in left if text.strip() and not text.startswith(b"```")
+    ]
+    if not found:
+        return Rows(batches, unparsable, count)
+    rest = _from_records(layout, found, count, first_line)
+    return Rows(batches + rest.parsed, [*unparsable, *rest.unparsable], count)
+
+
+def _scanned(layout: Layout, chunk: bytes) -> tuple[dict[str, Any], NDArray[np.int64], list[tuple[int, bytes]]]:
+    """The columns and line numbers of what the fast path takes, and the lines that it leaves."""
+    wanted = {"user_id": scan.ID, "review_id": scan.ID, "friends": scan.LIST, "elite": scan.RAW}
+    keys = {key: wanted.get(role, scan.RAW if layout.nested else scan.NUMBER) for role, key in layout.keys.items()}
+    data = np.frombuffer(chunk, np.uint8)
+    most = scan.count_lines(data)
+    found, lines, others = (
+        np.empty((3, len(keys), most), np.int32),
+        np.empty(most, np.int32),
+        np.empty((most, 3), np.int32),
+    )
+    index = scan.index_keys([key.encode(errors="replace") for key in keys])
+    rows, left = scan.scan(data, *index, np.array(list(keys.values()), np.int32), found, lines, others)
+    columns = {}
+    for role, key in layout.keys.items():
+        starts, ends, meaning = found[:, list(keys).index(key), :rows]
+        if keys[key] == scan.ID:
+            columns[role] = _slices(data, starts + 1, ends - 1).view(pa.string())
+            continue
+        columns[role] = meaning.copy()
+        # The other spellings are few, such as "None" or a run of elite years, so each goes through the rule once.
+        if len(spelled := np.flatnonzero(meaning < 0)):
+            spellings = _slices(data, starts[spelled], ends[spelled]).dictionary_encode()
+            counter = values.counter(role, nested=layout.nested)
+            counts = [counter(loads(spelling)) for spelling in spellings.dictionary.to_pylist()]
+            columns[role][spelled] = np.array(counts, np.int32)[spellings.indices.to_numpy()]
+    return (
+        columns,
+        lines[:rows].astype(np.int64),
+        [(line, chunk[start:end]) for line, start, end in others[:left].tolist()],
+    )
+
+
+def _slices(data: NDArray[np.uint8], starts: NDArray[np.int32], stops: NDArray[np.int32]) -> Any:
+    ends = np.zeros(len(starts) + 1, np.int32)
+    np.cumsum(stops - starts, out=ends[1:])
+    scan.gather(data, starts, ends, content := np.empty(ends[-1], np.uint8))
+    return pa.Array.from_buffers(pa.binary(), len(starts), [None, pa.py_buffer(ends), pa.py_buffer(content)])
+
+
+def _json(document: Text, layout: Layout) -> Iterator[Chunk]:
+    if document.share.start == 0:
+        for found, count in records.objects(
+            document.blocks(), document.encoding or document.shown_encoding, document.place
+        ):
+            yield Chunk(_RECORD_BYTES * len(found), partial(_from_records, layout, found, count))
+
+
+def _delimited(document: Text, layout: Layout, header: delimited.Header) -> Iterator[Chunk]:
+    """A quoted text may hold line breaks, so no share but the first can tell where a record starts."""
+    width = max(at for at, name in enumerate(header.names) if name) + 1
+    at = {key: header.names.index(key) for key in layout.keys.values()}
+    user = layout.keys["user_id"]
+    encoding = document.encoding or document.shown_encoding
+    chunks = document.chunks(skip=header.offset, divisible=False)
+    lines = (chunk.decode(encoding, "replace").split("\n")[:-1] for chunk in chunks)
+    for found, count in delimited.records(
+        lines, header.separator, lambda fields: len(fields) >= width and not any(fields[len(header.names) :])
+    ):
+        found = [
+            row
+            for row in found
+            if not (row[1] and len(name := row[1][at[user]]) < 12 and delimited.normal_name(name) == user)
+        ]
+        raw = {key: [fields[column] if fields else None for _, fields in found] for key, column in at.items()}
+        yield Chunk(_RECORD_BYTES * len(found), partial(_from_values, layout, raw, [line for line, _ in found], count))
+
+
+def _parquet(document: Parquet, layout: Layout) -> Iterator[Chunk]:
+    def parse(batch: Any, first_line: int) -> Rows:
+        return _from_values(layout, batch.to_pydict(), range(len(batch)), len(batch), first_line)
+
+    for batch in document.batches(sorted(set(layout.keys.values())), _PARQUET_ROWS):
+        yield Chunk(_RECORD_BYTES * len(batch), partial(parse, batch))

@@ -1,0 +1,47 @@
+"""JSON records that do not stand one to a line: an array, or indented objects one after another."""
+
+import codecs
+import json
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from etl.errors import InputError
+from etl.limits import MAX_LINE_BYTES
+
+_BETWEEN = re.compile(r"(?:[\s,\[\]\ufeff]|```\w*)*")
+_NEXT_RECORD = re.compile(r"(?:\}\s*,|\n)\s*(?=\{)")
+_decode = json.JSONDecoder(strict=False).raw_decode
+
+
+def objects(blocks: Iterable[bytes], encoding: str, place: str) -> Iterator[tuple[list[tuple[int, Any]], int]]:
+    """For each block: its records as (line from 0, record), and the line feeds passed. A broken record is None."""
+    decoder = codecs.getincrementaldecoder(encoding)("replace")
+    text = ""
+    for block in blocks:
+        text += decoder.decode(block)
+        found, used = _objects(text, more=True)
+        yield found, text.count("\n", 0, used)
+        text = text[used:]
+        if len(text) > MAX_LINE_BYTES:
+            raise InputError(f"{place}: a JSON record is longer than {MAX_LINE_BYTES >> 20} MiB, the limit")
+    yield _objects(text, more=False)[0], text.count("\n") + 1
+
+
+def _objects(text: str, *, more: bool) -> tuple[list[tuple[int, Any]], int]:
+    found: list[tuple[int, Any]] = []
+    at = line = counted = 0
+    while (at := _BETWEEN.match(text, at).end()) < len(text):  # type: ignore[union-attr]
+        try:
+            record, end = _decode(text, at)
+        except (ValueError, RecursionError) as error:
+            # Whether it is broken or only goes on in the next block shows by where it fails.
+            following = _NEXT_RECORD.search(text, at + 1)
+            unfinished = "Unterminated" in str(error) or getattr(error, "pos", 0) > len(text) - 16
+            if more and (unfinished or not following):
+                break
+            record, end = None, following.end() if following else len(text)
+        line, counted = line + text.count("\n", counted, at), at
+        found.append((line, record))
+        at = end
+    return found, at

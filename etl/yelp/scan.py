@@ -1,0 +1,259 @@
+"""The compiled fast path for JSON lines: it checks a line's grammar and finds a few keys, without building anything.
+
+It takes only flat records, with lists and objects one level down, and leaves every other line to a real JSON parser.
+Nothing here comes from another module of ours, because numba's cache would not notice a change to it.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+Bytes = NDArray[np.uint8]
+Int32s = NDArray[np.int32]
+# What to make of a key's value: a plain id, a small whole number, the length of a long list, or nothing yet.
+ID, NUMBER, LIST, RAW = range(4)
+_FEED, _RETURN, _SPACE, _QUOTE, _HASH, _APOSTROPHE, _COMMA, _MINUS, _DOT, _ZERO, _NINE, _COLON = b"\n\r \"#',-.09:"
+_OPEN_LIST, _BACKSLASH, _CLOSE_LIST, _U, _OPEN, _CLOSE = b"[\\]u{}"
+_WIDTH = 32  # bytes compared at once
+
+
+def _table(letters: bytes) -> NDArray[np.bool_]:
+    return np.isin(np.arange(256), list(letters))
+
+
+_ESCAPES, _HEX, _WRAPPING = _table(b'"\\/bfnrt'), _table(b"0123456789abcdefABCDEF"), _table(b" []'\",")
+_WORDS = np.frombuffer(b"null true false ", np.uint8).copy()
+
+# Without reference counting, which would otherwise cost more than the parsing, at each call that passes an array.
+_helper: Any = njit(_nrt=False, error_model="numpy", forceinline=True)
+_kernel: Any = njit(_nrt=False, error_model="numpy", cache=True, nogil=True)
+
+
+@intrinsic
+def _plain_bytes(typing_context: Any, data: Any, at: Any) -> Any:
+    """How many of the next 32 bytes come before a quote, a backslash or a control character. One vector step."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.VectorType(ir.IntType(8), _WIDTH)
+        array = context.make_array(signature.args[0])(context, builder, arguments[0])
+        block = builder.load(builder.bitcast(builder.gep(array.data, [arguments[1]]), vector.as_pointer()), align=1)
+        quote, backslash, control = (
+            builder.icmp_unsigned(operator, block, ir.Constant(vector, [byte] * _WIDTH))
+            for operator, byte in (("==", _QUOTE), ("==", _BACKSLASH), ("<", _SPACE))
+        )
+        mask = builder.bitcast(builder.or_(builder.or_(quote, backslash), control), ir.IntType(_WIDTH))
+        return builder.zext(builder.cttz(mask, ir.Constant(ir.IntType(1), 0)), ir.IntType(64))
+
+    return types.int64(data, types.int64), generate
+
+
+@_helper
+def _at(data: Bytes, position: int) -> int:
+    """An unsigned index spares the test for a negative one."""
+    return np.int64(data[np.uint64(position)])  # type: ignore[return-value]
+
+
+@_helper
+def _spaces(data: Bytes, at: int) -> int:
+    while _at(data, at) == _SPACE:
+        at += 1
+    return at
+
+
+@_helper
+def _plain_end(data: Bytes, at: int) -> int:
+    """The next quote, backslash or control character. The line feed is one."""
+    while at + _WIDTH <= len(data):
+        plain = _plain_bytes(data, at)
+        if plain < _WIDTH:
+            return at + plain
+        at += _WIDTH
+    while _at(data, at) >= _SPACE and _at(data, at) != _QUOTE and _at(data, at) != _BACKSLASH:
+        at += 1
+    return at
+
+
+@_helper
+def _scalar(data: Bytes, at: int) -> int:
+    """Where the string, number or word that starts here ends, or -1. So do the other functions that skip a value."""
+    if _at(data, at) == _QUOTE:
+        at = _plain_end(data, at + 1)
+        while _at(data, at) == _BACKSLASH:
+            if _at(data, at + 1) == _U:
+                for index in range(2, 6):
+                    if not _HEX[_at(data, at + index)]:
+                        return -1
+            elif not _ESCAPES[_at(data, at + 1)]:
+                return -1
+            at = _plain_end(data, at + 2)
+        return at + 1 if _at(data, at) == _QUOTE else -1
+    if _at(data, at) > _NINE:
+        word = 0 if _at(data, at) == _WORDS[0] else 5 if _at(data, at) == _WORDS[5] else 10
+        while _WORDS[word] != _SPACE:
+            if _at(data, at) != _WORDS[word]:
+                return -1
+            at, word = at + 1, word + 1
+        return at
+    start = at = at + (_at(data, at) == _MINUS)
+    while _ZERO <= _at(data, at) <= _NINE:
+        at += 1
+    if not 1 <= at - start <= 18 or (at - start > 1 and _at(data, start) == _ZERO):
+        return -1
+    if _at(data, at) == _DOT:
+        start = at = at + 1
+        while _ZERO <= _at(data, at) <= _NINE:
+            at += 1
+    return at if at > start else -1
+
+
+@_helper
+def _key(data: Bytes, at: int) -> tuple[int, int]:
+    """Where a key without escapes ends, and where its value starts, or -1."""
+    end = _plain_end(data, at + 1) if _at(data, at) == _QUOTE else at
+    if _at(data, end) != _QUOTE:
+        return 0, -1
+    at = _spaces(data, end + 1)
+    return end, _spaces(data, at + 1) if _at(data, at) == _COLON else -1
+
+
+@_helper
+def _flat(data: Bytes, at: int) -> int:
+    """A list or an object of scalars."""
+    closing = _CLOSE if _at(data, at) == _OPEN else _CLOSE_LIST
+    at = _spaces(data, at + 1)
+    if _at(data, at) == closing:
+        return at + 1
+    while True:
+        if closing == _CLOSE:
+            at = _key(data, at)[1]
+        at = _scalar(data, at) if at >= 0 else -1
+        if at < 0:
+            return -1
+        at = _spaces(data, at)
+        if _at(data, at) != _COMMA:
+            return at + 1 if _at(data, at) == closing else -1
+        at = _spaces(data, at + 1)
+
+
+@_helper
+def _meaning(data: Bytes, start: int, end: int, wanted: int) -> int:
+    """The number that the value plainly stands for (for an id, 0), or -1."""
+    first, value = _at(data, start), 0
+    if wanted == NUMBER and end - start <= 7:
+        for at in range(start, end):
+            if not _ZERO <= _at(data, at) <= _NINE:
+                return -1
+            value = value * 10 + _at(data, at) - _ZERO
+        return value
+    if wanted == ID and first == _QUOTE and 2 < end - start <= 66:
+        odd = False
+        for at in range(start + 1, end - 1):
+            byte = _at(data, at)
+            odd |= (byte <= _HASH) | (byte > 126) | (byte == _BACKSLASH) | (byte == _APOSTROPHE)
+        return -1 if odd else 0
+    if wanted == LIST and first in (_QUOTE, _OPEN_LIST):
+        while start < end and _WRAPPING[_at(data, start)]:
+            start += 1
+        while start < end and _WRAPPING[_at(data, end - 1)]:
+            end -= 1
+        commas, odd = np.int32(0), False
+        for index in range(np.uint64(start), np.uint64(end)):
+            commas = np.int32(commas + (data[index] == _COMMA))
+            odd |= (data[index] == _BACKSLASH) | (data[index] == _APOSTROPHE) | (data[index] > 126)
+        return int(commas) + 1 if end - start >= 20 and not odd else -1
+    return -1
+
+
+@_helper
+def _record(data: Bytes, at: int, keys: Bytes, key_of: Int32s, found: Int32s, row: int) -> int:
+    """Put the start and end of each key's value in `found`. Returns where the line feed is, or -1."""
+    if _at(data, at) != _OPEN:
+        return -1
+    while True:
+        name = _spaces(data, at + 1)
+        name_end, start = _key(data, name)
+        if start < 0:
+            return -1
+        at = _flat(data, start) if _at(data, start) | 32 == _OPEN else _scalar(data, start)  # [ or {
+        if at < 0:
+            return -1
+        length = name_end - name - 1
+        key = key_of[np.uint64(length)] if length < len(key_of) else -1
+        while key >= 0:  # the keys of this length, which are chained through their last bytes
+            index = 0
+            while index < length and _at(data, name + 1 + index) == keys[key, index]:
+                index += 1
+            if index == length:
+                found[0, key, row], found[1, key, row] = start, at
+            key = np.int32(keys[key, -1]) - 1
+        at = _spaces(data, at)
+        if _at(data, at) != _COMMA:
+            break
+    if _at(data, at) != _CLOSE:
+        return -1
+    at = _spaces(data, at + 1)
+    at += _at(data, at) == _RETURN
+    return at if _at(data, at) == _FEED else -1
+
+
+def index_keys(names: list[bytes]) -> tuple[Bytes, Int32s]:
+    """The keys as `scan` looks them up: their bytes, and the first of each length."""
+    longest = max(map(len, names))
+    keys, key_of = np.zeros((len(names), longest + 1), np.uint8), np.full(longest + 1, -1, np.int32)
+    for key, name in enumerate(names):
+        keys[key, : len(name)] = list(name)
+        keys[key, -1], key_of[len(name)] = key_of[len(name)] + 1, key
+    return keys, key_of
+
+
+@_kernel
+def count_lines(data: Bytes) -> int:
+    count = np.int32(0)
+    for at in range(len(data)):
+        count = np.int32(count + (data[at] == _FEED))
+    return int(count)
+
+
+@_kernel
+def scan(
+    data: Bytes, keys: Bytes, key_of: Int32s, wanted: Int32s, found: Int32s, lines: Int32s, others: Int32s
+) -> tuple[int, int]:
+    """Read lines that each end in a line feed. Returns the numbers of rows taken and of lines left.
+
+    found[:, key, row] is the start, end and meaning of a value. `others` holds each left line's number, start and end.
+    """
+    rows = left = at = 0
+    while at < len(data):
+        for key in range(len(wanted)):
+            found[0, key, rows] = -1
+        end = _record(data, at, keys, key_of, found, rows)
+        for key in range(len(wanted)):
+            if end < 0 or found[0, key, rows] < 0:
+                end = -1
+                break
+            found[2, key, rows] = _meaning(data, found[0, key, rows], found[1, key, rows], wanted[key])
+            if wanted[key] == ID and found[2, key, rows] < 0:
+                end = -1
+        if end >= 0:
+            lines[rows] = rows + left
+            rows += 1
+        else:
+            end = at
+            while _at(data, end) != _FEED:
+                end += 1
+            others[left, 0], others[left, 1], others[left, 2] = rows + left, at, end
+            left += 1
+        at = end + 1
+    return rows, left
+
+
+@_kernel
+def gather(data: Bytes, starts: Int32s, ends: Int32s, out: Bytes) -> None:
+    """Copy slices one after another; the i-th starts at starts[i], and ends at ends[i + 1] in `out`."""
+    for row in range(len(starts)):
+        for index in range(ends[row + 1] - ends[row]):
+            out[np.uint64(ends[row] + index)] = data[np.uint64(starts[row] + index)]

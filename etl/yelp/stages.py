@@ -1,0 +1,134 @@
+"""The stages from a Yelp dump to workers. Each is cached, so a new vote rule starts from the distinct reviews."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from etl import dropped, shuffle, storage
+from etl.cache import Draft, Entry, Facts
+from etl.dump import WORKERS, Dump, counts, report, total
+from etl.errors import InputError
+from etl.ingest import Parsed
+from etl.options import YelpOptions
+from etl.yelp import survey
+from etl.yelp.parser import YelpParser
+from etl.yelp.values import CONTEXTS, VOTES
+
+ROWS_PER_TASK = 600_000
+_COLUMN_OF = {"fans": "fans", "friends": "friends", "elite": "elite_years"}
+Parts = list[tuple[str, int]]  # paths, each with the number of its first line in the dump
+
+
+def build(dump: Dump, options: YelpOptions) -> tuple[Parsed, Entry]:
+    parsed = dump.parse(YelpParser(options.encoding))
+    found = [(each["first"], each["traits"]["counts_as"], each["traits"]["roles"]) for each in parsed.recognised]
+    contexts = survey.contexts(dump.place, found, parsed.skipped, options)
+    for rows in ("users", "reviews"):
+        dropped.refuse_unparsable(parsed, dump.place, rows, options.max_unparsable)
+        if not parsed.total(rows):
+            name = next(name for name, holds, _ in found if holds == rows)
+            raise InputError(f"{dump.place}: holds no {rows}; {name} has their columns and no readable row")
+
+    reviews, users = parsed.holding("reviews", "reviews"), parsed.holding("users", "users")
+    groups = shuffle.groups(parsed.total("reviews"), ROWS_PER_TASK)
+    distinct = dump.fan_out("Finding repeated reviews", parsed.key, _distinct, [(reviews, group) for group in groups])
+    by_user = [(entry.path("reviews"), 0) for entry in distinct]
+    groups = shuffle.groups(parsed.total("reviews") + parsed.total("users"), ROWS_PER_TASK)
+    rule = options.votes, options.min_votes, options.min_reviews
+    tasks = [(users, by_user, group, options) for group in groups]
+    joined = dump.fan_out("Joining reviews to users", (parsed.key, rule), _join, tasks)
+    if not total(joined, "workers"):
+        sizes = f"{parsed.total('reviews'):,} reviews and {parsed.total('users'):,} users"
+        if most := max(entry.facts["most_reviews"] for entry in joined):
+            raise InputError(f"{dump.place}: --min-reviews is {options.min_reviews}, and no user has more than {most}")
+        raise InputError(f"{dump.place}: no review matches a user, among {sizes}; are they from the same release?")
+    return parsed, dump.finish("Writing the workers", "workers", _workers, parsed, distinct, joined, contexts, options)
+
+
+def _read(parts: Parts, buckets: range) -> Any:
+    """The rows of these buckets, with their lines numbered through the dump."""
+    read = [shuffle.read(path, buckets) for path, _ in parts]
+    batch = shuffle.merged([batch for batches in read for batch in batches])
+    offsets = np.repeat([offset for _, offset in parts], [sum(map(len, batches)) for batches in read])
+    return batch.set_column(batch.schema.get_field_index("line"), "line", pa.array(batch["line"].to_numpy() + offsets))
+
+
+def _without_repeats(batch: Any, name: str, values: tuple[str, ...]) -> tuple[Any, NDArray[np.int64]]:
+    """One row for each id, and the lines of the others. The highest values stay, whatever the order of the rows."""
+    hashed = batch["hash"].to_numpy()
+    ordered = np.sort(hashed)
+    shared = ordered[1:][ordered[1:] == ordered[:-1]]
+    suspect = pc.and_(pc.is_in(batch["hash"], pa.array(shared)), pc.not_equal(batch[name], ""))
+    rows = pc.indices_nonzero(suspect).to_numpy()
+    keys = [(name, "ascending"), *((value, "descending") for value in values), ("line", "ascending")]
+    rows = rows[pc.sort_indices(batch.take(rows), keys).to_numpy()]
+    ids = batch[name].take(rows)
+    repeats = rows[1:][pc.equal(ids[1:], ids[:-1]).to_numpy(zero_copy_only=False)]
+    stays = np.ones(len(batch), bool)
+    stays[repeats] = False
+    return batch.filter(stays) if len(repeats) else batch, batch["line"].to_numpy()[repeats]
+
+
+def _distinct(draft: Draft, parts: Parts, buckets: range) -> Facts:
+    reviews, repeats = _without_repeats(_read(parts, buckets), "review_id", (*VOTES, "user_id"))
+    shuffle.write(draft, "reviews", reviews.drop_columns(["review_id", "hash"]), shuffle.hashes(reviews["user_id"]))
+    return dict(dropped.note(draft, duplicate=repeats))
+
+
+def _join(draft: Draft, user_parts: Parts, review_parts: Parts, buckets: range, options: YelpOptions) -> Facts:
+    users, repeats = _without_repeats(_read(user_parts, buckets), "user_id", CONTEXTS)
+    reviews = _read(review_parts, buckets)
+    author = pc.index_in(reviews["user_id"], users["user_id"]).fill_null(len(users)).to_numpy()
+    votes = sum(reviews[vote].to_numpy() for vote in (VOTES if options.votes == "sum" else ("useful",)))
+    written = np.bincount(author, minlength=len(users) + 1)[:-1]
+    good = np.bincount(author[votes >= options.min_votes], minlength=len(users) + 1)[:-1]
+    works = written >= options.min_reviews
+    workers = users.append_column("reviews", pa.array(written)).append_column("good_reviews", pa.array(good))
+    # The order of the hashes is canonical, costs far less than that of the ids, and holds across the tasks.
+    workers = workers.drop_columns("line").filter(works)
+    order = np.argsort(hashed := workers["hash"].to_numpy())
+    if not np.diff(hashed[order]).all():
+        order = pc.sort_indices(workers, [("hash", "ascending"), ("user_id", "ascending")])
+    draft.scratch("workers", pa.Table.from_batches([workers.drop_columns("hash").take(order)]))
+
+    user_lines, review_lines = users["line"].to_numpy(), reviews["line"].to_numpy()
+    rare_users, rare_reviews = user_lines[~works & (written > 0)], review_lines[np.append(~works, False)[author]]
+    noted = dropped.note(
+        draft,
+        duplicate=repeats,
+        no_reviews=user_lines[written == 0],
+        unknown_user=review_lines[author == len(users)],
+        too_few_reviews=np.concatenate([rare_users, rare_reviews]),
+    )
+    sizes = {"workers": len(workers), "kept": int(written[works].sum()), "most_reviews": int(written.max(initial=0))}
+    return noted | sizes | {"rare_users": len(rare_users), "rare_reviews": len(rare_reviews)}
+
+
+def _workers(
+    draft: Draft, parsed: Parsed, distinct: list[Entry], joined: list[Entry], contexts: list[str], options: YelpOptions
+) -> Facts:
+    found = pa.concat_tables(storage.read_parquet(entry.path("workers")) for entry in joined)
+    table = {"worker_id": found["user_id"]}
+    for context in contexts:
+        # Plain scaling would put nearly everyone in the first cell.
+        logs = np.log1p(found[context].to_numpy())
+        table[f"context_{context}"] = logs / (logs.max() or 1.0)
+    table["ability"] = found["good_reviews"].to_numpy() / found["reviews"].to_numpy()
+    table |= {_COLUMN_OF[context]: found[context].cast(pa.int64()) for context in contexts}
+    table |= {name: found[name] for name in ("reviews", "good_reviews")}
+    draft.parquet(WORKERS, pa.table(table), use_dictionary=False, write_statistics=False)
+    dropped.write(draft, parsed, [entry.path("dropped") for entry in distinct + joined])
+
+    reviews = {"unparsable": parsed.total("unparsable_reviews"), "duplicate": total(distinct, "duplicate")}
+    reviews |= {"unknown_user": total(joined, "unknown_user"), "too_few_reviews": total(joined, "rare_reviews")}
+    users = {"unparsable": parsed.total("unparsable_users"), "duplicate": total(joined, "duplicate")}
+    users |= {"no_reviews": total(joined, "no_reviews"), "too_few_reviews": total(joined, "rare_users")}
+    quality = counts(total(joined, "kept"), reviews) | {"users": counts(len(found), users)}
+    quality |= {"workers": len(found), "contexts": contexts, "options": options.model_dump(mode="json")}
+    warnings = [f"The users lack {name}, so that context is left out." for name in CONTEXTS if name not in contexts]
+    if (unknown := reviews["unknown_user"] / quality["rows_read"]) > 0.25:
+        warnings.append(f"{unknown:.0%} of the reviews have no user in the dump; is a file of users missing?")
+    return report("yelp", parsed, quality, [], warnings)

@@ -1,0 +1,45 @@
+"""Whether a Yelp dump has what workers are made from."""
+
+from collections.abc import Sequence
+
+from etl.errors import InputError
+from etl.look import lacking, look
+from etl.options import YelpOptions
+from etl.reading.documents import Document, Skipped
+from etl.reading.listing import File
+from etl.yelp.layout import recognise
+from etl.yelp.values import CONTEXTS, VOTES
+
+Found = tuple[str, str, Sequence[str]]  # a file's name, what its rows are, and the roles that it has
+
+
+def survey(place: str, files: Sequence[File], options: YelpOptions) -> None:
+    """Raise InputError for what a quick look shows."""
+    found: list[Found] = []
+
+    def visit(document: Document) -> Skipped | None:
+        if isinstance(layout := recognise(document), Skipped):
+            return layout
+        found.append((document.name, layout.rows, list(layout.keys)))
+        return None
+
+    skipped, saw_all = look(files, options.encoding, visit)
+    if saw_all:
+        contexts(place, found, skipped, options)
+
+
+def contexts(place: str, found: Sequence[Found], skipped: Sequence[Skipped], options: YelpOptions) -> list[str]:
+    """The contexts that every file of users has. Raises InputError if the dump cannot give workers."""
+    users = [(name, roles) for name, rows, roles in found if rows == "users"]
+    reviews = [(name, roles) for name, rows, roles in found if rows == "reviews"]
+    shared = [context for context in CONTEXTS if all(context in roles for _, roles in users)]
+    if not shared:
+        poorest = min(users, key=lambda user: len(user[1]))[0]
+        raise InputError(f"{place}: its users have none of the contexts fans, friends and elite (see {poorest})")
+    if not users or not reviews:
+        what = "users or reviews" if not found else "users, only reviews" if reviews else "reviews, only users"
+        raise lacking(place, f"Yelp {what}; both are needed", skipped)
+    for name, roles in reviews:
+        if options.votes == "sum" and (missing := [vote for vote in VOTES if vote not in roles]):
+            raise InputError(f"{place}: the reviews in {name} lack {' and '.join(missing)}; use --votes useful")
+    return shared

@@ -1,0 +1,99 @@
+"""What each of Yelp's fields means, in every spelling of its releases and their copies. BAD marks a broken one."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+from etl.limits import MAX_ID_CHARACTERS
+
+BAD = -1
+MISSING = object()  # a key that the record lacks
+MOST = 10**8  # larger counts are cut to this, so that three of them fit in 32 bits
+VOTES = ("useful", "funny", "cool")
+CONTEXTS = ("fans", "friends", "elite")
+
+_BYTES_LITERAL = re.compile(r"""b(['"])(.*)\1""", re.DOTALL)  # what Yelp's own CSV converter leaves on Python 3
+_WHOLE = re.compile(r"[+-]?\d{1,18}(?:[.,]0{1,2}|\.0*)?", re.ASCII)
+_EXPONENT = re.compile(r"\d(\.\d+)?e\+?\d\d?", re.ASCII | re.IGNORECASE)
+_WRAPPING = " \t\r\n[]'\","
+_NOTHING = {"", "none", "null", "nan", "na", "n/a"}
+
+
+def identifier(value: Any) -> str:
+    """An id, or "" if there is none. A spreadsheet turns an id that starts with - into #NAME?."""
+    if type(value) is int:
+        return str(value)
+    if (
+        type(value) is not str
+        or len(value) > MAX_ID_CHARACTERS
+        or not (text := _unwrapped(value.strip())).isprintable()
+    ):
+        return ""
+    return "" if text.startswith("#") else text if text.isascii() else unicodedata.normalize("NFC", text)
+
+
+def count(value: Any) -> int:
+    """A number of votes or fans: 3, 3.0 or "3". A negative one counts as 0."""
+    if type(value) is str:
+        return _spelled_count(value[:40])
+    if type(value) is int or (type(value) is float and value.is_integer()):
+        return min(max(int(value), 0), MOST)
+    return BAD
+
+
+@lru_cache(2**12)
+def _spelled_count(text: str) -> int:
+    text = unicodedata.normalize("NFKC", text).strip()
+    return count(float(text.replace(",", "."))) if _WHOLE.fullmatch(text) or _EXPONENT.fullmatch(text) else BAD
+
+
+def nested_vote(kind: str, value: Any) -> int:
+    """One count of {"funny": 0, "useful": 2, "cool": 1}, which a CSV holds as text."""
+    if type(value) is str and (found := re.search(rf"""{kind}['"]: *([^,}}]+)""", value)):
+        return count(found[1])
+    return count(value.get(kind)) if type(value) is dict else BAD
+
+
+def friends(value: Any) -> int:
+    """The length of a list of ids, however it is written; or the number itself, where a copy has counted them."""
+    if (text := _listed(value)) is None:
+        return BAD
+    if len(text) < 20 and text.lower().removeprefix("u'") in _NOTHING:
+        return 0
+    return count(text) if len(text) < 10 and type(value) is not list and count(text) != BAD else text.count(",") + 1
+
+
+def elite_years(value: Any) -> int:
+    return BAD if (text := _listed(value)) is None else _years(text[:400])
+
+
+@lru_cache(2**12)
+def _years(text: str) -> int:
+    if text.lower().removeprefix("u'") in _NOTHING:
+        return 0
+    numbers = [count(item.removeprefix("u'").strip(_WRAPPING)) for item in re.split(r"[,;] *| +", text)]
+    if len(numbers) == 1 and numbers[0] < 100:
+        return numbers[0]  # a copy has counted the years
+    years = {2020 if number == 20 else number for number in numbers}  # the 2022 release spells 2020 as 20,20
+    return len(years) if all(2000 <= year < 2100 for year in years) else BAD
+
+
+def _listed(value: Any) -> str | None:
+    """A list as its items between commas."""
+    if type(value) is str:
+        return _unwrapped(value).strip(_WRAPPING)
+    if type(value) is list:
+        return ",".join(map(str, value)).strip(_WRAPPING)
+    return "" if value is None else str(value) if type(value) in (int, float) else None
+
+
+def _unwrapped(text: str) -> str:
+    return found[2] if text.startswith(("b'", 'b"')) and (found := _BYTES_LITERAL.fullmatch(text)) else text
+
+
+def counter(role: str, *, nested: bool) -> Callable[[Any], int]:
+    if role in VOTES and nested:
+        return partial(nested_vote, role)
+    return friends if role == "friends" else elite_years if role == "elite" else count
