@@ -16,6 +16,10 @@ PRIVATE = ".caci"
 LEASE_SECONDS = 15.0
 
 
+class BusyError(InputError):
+    """Another writer holds the folder."""
+
+
 def private(folder: str, *names: str) -> str:
     """A path in the part of an output folder that holds our own bookkeeping."""
     return storage.join(folder, PRIVATE, *names)
@@ -65,8 +69,8 @@ def locked(folder: str) -> Iterator[None]:
         yield
 
 
-def _busy(folder: str) -> InputError:
-    return InputError(f"{folder}: another caci is writing to this folder; wait for it or choose another --out")
+def _busy(folder: str) -> BusyError:
+    return BusyError(f"{folder}: another caci is writing to this folder; wait for it or choose another --out")
 
 
 @contextmanager
