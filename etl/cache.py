@@ -6,6 +6,7 @@ the same entry write the same bytes, each file atomically. An entry that disagre
 
 import io
 import json
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -131,8 +132,4 @@ class _Hashing(io.RawIOBase):
 
 
 def _hash(path: str) -> str:
-    hasher = xxhash.xxh3_128()
-    with storage.reading(path) as stream:
-        while content := stream.read(2**18):
-            hasher.update(content)
-    return hasher.hexdigest()
+    return digest.of_block(path, size=sys.maxsize)

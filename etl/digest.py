@@ -9,7 +9,7 @@ import xxhash
 from etl import storage
 
 HASH_BLOCK_BYTES = 128 * 2**20
-_READ_BYTES = 2**18  # stays in the processor's cache between the read and the hash
+_READ_BYTES = 2**16  # stays in the processor's cache between the read and the hash
 
 
 def of_values(*values: Any) -> str:
@@ -21,13 +21,13 @@ def block_starts(size: int) -> range:
     return range(0, max(size, 1), HASH_BLOCK_BYTES)
 
 
-def of_block(path: str, start: int) -> str:
-    hasher, left = xxhash.xxh3_128(), HASH_BLOCK_BYTES
+def of_block(path: str, start: int = 0, size: int = HASH_BLOCK_BYTES) -> str:
+    hasher, space = xxhash.xxh3_128(), memoryview(bytearray(_READ_BYTES))
     with storage.reading(path) as stream:
         stream.seek(start)
-        while left and (content := stream.read(min(left, _READ_BYTES))):
-            hasher.update(content)
-            left -= len(content)
+        while size and (length := stream.readinto(space[:size])):  # type: ignore[attr-defined]
+            hasher.update(space[:length])
+            size -= length
     return hasher.hexdigest()
 
 

@@ -215,7 +215,7 @@ class _Job:
                     continue
                 counts_as = reading.traits["counts_as"]
                 if opens:
-                    found = {"description": reading.description, "traits": reading.traits}
+                    found: Facts = {"description": reading.description, "traits": reading.traits}
                     found |= {"first": document.name, "files": 0}
                     facts["recognised"].setdefault(f"{reading.description}{reading.traits}", found)["files"] += 1
                     yield _Labelled(document.name, counts_as, reading.first_line, Chunk(_OPENING_BYTES, _nothing))

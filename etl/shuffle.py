@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from numba import njit
 from numpy.typing import NDArray
 
 from etl import storage
 from etl.cache import Draft
+from etl.compiled import kernel
 
 BUCKETS = 256
 _BUCKET_SHIFT = np.uint64(56)
@@ -31,7 +31,7 @@ def hashes(texts: Any) -> NDArray[np.uint64]:
     return out
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _hash_strings(content: NDArray[np.uint8], ends: NDArray[np.int32], out: NDArray[np.uint64]) -> None:
     """FNV-1a, then a multiply and shift so that the top bits, which choose the bucket, depend on every byte."""
     for row in range(len(out)):

@@ -99,7 +99,8 @@ def read_table(path: str, required: Sequence[str]) -> Table:
     files = [file for file in listing.find([path]) if file.ignored != "hidden"]
     if len(files) != 1:
         raise InputError(f"{path}: holds {len(files)} files, and one table is needed")
-    tables, reasons = [], []
+    tables: list[Table] = []
+    reasons = []
     for document in Walk(files[0]):
         if isinstance(document, Skipped):
             reasons.append(document.reason)

@@ -104,7 +104,7 @@ def _drive(random: np.random.Generator, vehicle: NDArray[np.int64], seconds: NDA
     dirt = random.random(len(vehicle))
     position[1, dirt > 1 - _WILD] += 0.15
     position[:, dirt < _NO_POSITION] = 0
-    return (position * 1e6).astype(np.int64)
+    return np.asarray(position * 1e6, np.int64)
 
 
 @cache
@@ -144,7 +144,7 @@ def _lines(
 
 
 def _text(lines: NDArray[np.uint8]) -> bytes:
-    return lines[lines != 0].tobytes()
+    return lines.tobytes().translate(None, b"\0")
 
 
 def _marked(line: NDArray[np.uint8]) -> bytes:

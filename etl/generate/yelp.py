@@ -1,6 +1,7 @@
 """Users and reviews as in Yelp's 2022 release, with votes that rise with a user's fans, friends and elite years."""
 
 import base64
+import math
 import re
 from dataclasses import dataclass
 from functools import cache
@@ -62,7 +63,7 @@ def write_shard(job: tuple[Plan, int, str]) -> None:
     standing = random.normal(size=count)  # what a user's contexts and reviews all rise with
 
     def linked(share: float) -> NDArray[np.float64]:
-        return share * standing + (1 - share**2) ** 0.5 * random.normal(size=count)
+        return random.normal(share * standing, math.sqrt(1 - share**2), count)
 
     fans = np.minimum(np.exp(2.0 * linked(0.85) - 1.6), 12_497).astype(np.int64)
     friends = np.where(linked(0.7) > -0.15, np.minimum(np.exp(1.5 * linked(0.7) + 3.05) + 1, _MOST_FRIENDS), 0).astype(
@@ -99,7 +100,7 @@ def _users(
     everyone = b", ".join(_ids(random, 4 * _MOST_FRIENDS, _FRIEND_BYTES[layout]))
     years = [",".join(map(str, range(2022 - count, 2022))).replace("2020", "20,20").encode() for count in range(16)]
     starts = random.integers(0, 3 * _MOST_FRIENDS, len(ids)) * stride
-    lines = []
+    lines: list[bytes] = []
     for user, start, fans, friends, elite, reviews in zip(
         ids, starts.tolist(), *(each.tolist() for each in numbers), strict=True
     ):

@@ -23,7 +23,7 @@ from etl.reading.streams import STEP_BYTES, Meter, Read, Stream, guarded, naming
 
 _SNIFF_BYTES = 4096
 _COMPRESSED: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
-    "gzip file": (rb"\x1f\x8b", lambda stream: igzip.IGzipFile(fileobj=stream, mode="rb")),
+    "gzip file": (rb"\x1f\x8b", igzip.open),
     "bzip2 file": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.BZ2File),
     "xz file": (rb"\xfd7zXZ\x00", lzma.LZMAFile),
 }
@@ -36,18 +36,6 @@ _FOREIGN = [
     (rb"(?i)\s*<(!doctype html|html)", "a web page, which a failed download often leaves", True),
 ]
 _CONTROLS = bytes([*range(9), *range(14, 26), *range(28, 32)])
-
-
-class _Raw:
-    """A stream with the parts of the file interface that the decompressors use."""
-
-    def __init__(self, stream: Stream) -> None:
-        self.read = stream.read
-
-    def readinto(self, buffer: Any) -> int:
-        content = self.read(len(buffer))
-        buffer[: len(content)] = content
-        return len(content)
 
 
 class _StrictMember(tarfile.TarInfo):
@@ -106,7 +94,7 @@ class Walk:
                 yield from self._tar(inside, stream, depth)
         elif form := next((form for form, (magic, _) in _COMPRESSED.items() if re.match(magic, head)), None):
             if share.start == 0:
-                with _COMPRESSED[form][1](_Raw(stream)) as unpacked:
+                with _COMPRESSED[form][1](stream) as unpacked:
                     yield from self._open(inside, self._unpacking(unpacked.read, place, form), depth + 1)
         elif head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             with self._seekable(stream, file) as whole:
@@ -127,7 +115,8 @@ class Walk:
                 return Skipped(name, reason, suspect)
         if encodings.declared(head) or (self.encoding or "").startswith(("utf-16", "utf-32")):
             return None
-        head = re.sub(rb"\0{16,}", b"", head) or head  # a logger that loses power leaves runs of zeros in good text
+        if b"\0" in head:  # a logger that loses power leaves runs of zeros in good text
+            head = re.sub(rb"\0{16,}", b"", head) or head
         controls = len(head) - len(head.translate(None, _CONTROLS))
         return Skipped(name, "not text, Parquet or a known archive", True) if controls > 2 + len(head) / 25 else None
 

@@ -4,6 +4,7 @@ import csv
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 from etl.limits import MAX_LINE_BYTES
@@ -21,6 +22,7 @@ class Header(NamedTuple):
     offset: int  # of the first byte after it
 
 
+@lru_cache(2**10)
 def normal_name(name: str) -> str:
     """ "Worker ID " and "worker-id" are both worker_id."""
     return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", name).lower()).strip("_")

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import IO, Any
 
+import pyarrow as pa
+
 from etl.errors import InputError
 from etl.limits import MAX_LINE_BYTES
 from etl.reading import encoding as encodings
@@ -54,7 +56,7 @@ class Text:
         if self.encoding and self.encoding not in _BYTEWISE:
             stream, file, self.encoding = Stream(_as_utf8(stream, self.encoding, place)), None, "utf-8"
             start = stream.peek(HEAD_BYTES)
-        if start.count(b"\r") > 2 * start.count(b"\n"):
+        if b"\r" in start and _ends_lines_with_returns(start):
             stream, file = Stream(_with_line_feeds(stream)), None
         self._stream, self._file = stream, file
         self.head, self.is_short = self._read_head()
@@ -62,7 +64,7 @@ class Text:
     def _read_head(self) -> tuple[bytes, bool]:
         size = HEAD_BYTES
         while len(head := self._stream.peek(size)) == size:
-            lines = head.count(b"\n")
+            lines = len(head.split(b"\n", _HEAD_LINES)) - 1
             if lines >= _HEAD_LINES or (lines and size > STEP_BYTES):
                 return head[: head.rfind(b"\n") + 1], False
             if size > MAX_LINE_BYTES or (size > STEP_BYTES and head.lstrip(codecs.BOM_UTF8).startswith(b"[")):
@@ -83,44 +85,35 @@ class Text:
         while self.share.start == 0 and (block := self._stream.read(size)):
             yield block
 
-    def chunks(self, size: int = STEP_BYTES, *, skip: int = 0, divisible: bool = True) -> Iterator[bytes]:
+    def chunks(self, size: int = STEP_BYTES, *, skip: int = 0, divisible: bool = True) -> Iterator[memoryview]:
         """The share's lines after the first `skip` bytes, about `size` bytes at a time. Each chunk ends in \\n."""
+        stream, position, stop = self._stream, skip, WHOLE.stop
         if self._file is not None and divisible:
-            yield from self._chunks_of_file(self._file, size, max(skip, self.share.start))
+            position, stop = max(skip, self.share.start), self.share.stop
+            self._file.seek(max(position - 1, 0))
+            stream = Stream(self._file.read, self._file.readinto)  # type: ignore[attr-defined]
+            if position:
+                position += len(stream.line(MAX_LINE_BYTES)) - 1
         elif self.share.start == 0:
-            self._stream.seek(skip)
-            rest = b""
-            for block in self.blocks(size):
-                if len(rest) + (block.find(b"\n") + 1 or len(block)) > MAX_LINE_BYTES:
+            stream.seek(skip)
+        else:
+            return
+        while position < stop:
+            # Arrow's pool reuses its pages. Under Dask, malloc hands them back at once, and faults halve the speed.
+            space = memoryview(pa.allocate_buffer(size + HEAD_BYTES)).cast("B")
+            if not (length := stream.readinto(space[: min(size, stop - position)])):
+                return
+            rest = b"" if space[length - 1] == ord("\n") else stream.line(MAX_LINE_BYTES)
+            if len(rest) > MAX_LINE_BYTES - size:
+                begun = length - bytes(space[:length]).rfind(b"\n") - 1
+                if begun + len(rest) > MAX_LINE_BYTES:
                     raise self.too_long()
-                if cut := block.rfind(b"\n") + 1:
-                    yield b"".join((rest, memoryview(block)[:cut]))
-                    rest = b""
-                rest += block[cut:]
-            if rest:
-                yield rest + b"\n"
-
-    def _chunks_of_file(self, file: IO[bytes], size: int, position: int) -> Iterator[bytes]:
-        file.seek(max(position - 1, 0))
-        if position:
-            position += len(self._rest_of_line(file, 0)) - 1
-        while position < self.share.stop and (block := file.read(min(size, self.share.stop - position))):
-            if not block.endswith(b"\n"):
-                block += self._rest_of_line(file, len(block) - block.rfind(b"\n") - 1)
-            position += len(block)
-            yield block
-
-    def _rest_of_line(self, file: IO[bytes], length: int) -> bytes:
-        parts = []
-        while length <= MAX_LINE_BYTES:
-            block = file.read(4096)
-            cut = block.find(b"\n") + 1
-            parts.append(block[:cut] if cut else block or b"\n")
-            length += len(parts[-1])
-            if (cut or not block) and length <= MAX_LINE_BYTES:
-                file.seek(cut - len(block), 1)
-                return b"".join(parts)
-        raise self.too_long()
+            position += length + len(rest)
+            if len(rest) > HEAD_BYTES:
+                yield memoryview(b"".join([space[:length], rest]))
+            else:
+                space[length : length + len(rest)] = rest
+                yield space[: length + len(rest)].toreadonly()
 
 
 class Parquet:
@@ -155,8 +148,6 @@ class Parquet:
 
     @contextmanager
     def _naming_damage(self) -> Iterator[None]:
-        import pyarrow as pa
-
         try:
             yield
         except (pa.ArrowException, OSError, UnicodeError) as error:
@@ -187,6 +178,12 @@ def _as_utf8(stream: Stream, encoding: str, place: str) -> Read:
                 return text.encode(errors="replace")
 
     return read
+
+
+def _ends_lines_with_returns(start: bytes) -> bool:
+    """As the old Mac OS did, and as Excel still does for "CSV (Macintosh)"."""
+    sample = start[start.index(b"\r") :][:8192]
+    return sample.count(b"\r") > 2 * sample.count(b"\n") + (b"\n" in start)
 
 
 def _with_line_feeds(stream: Stream) -> Read:

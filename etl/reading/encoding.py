@@ -13,6 +13,8 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 ]
+_TELLING_LINE = re.compile(rb"[\x80-\xff].*")
+_HIGH_BYTES = bytes(range(128, 256))
 _HIGH_RUN = re.compile(rb"[\x80-\xff]+")
 # In GBK, the plate prefixes of Shandong and Henan happen to be valid UTF-8.
 _GBK_PLATE = re.compile(rb"(?<![^\s,;\"/_])(?:\xc2\xb3|\xd4\xa5)[A-Z][0-9A-Z]{5}")
@@ -43,8 +45,14 @@ def prevailing(content: bytes) -> str:
     """The encoding of most lines, so that one damaged line does not decide it."""
     if content.isascii():
         return "utf-8"
-    telling = [line for line in content.splitlines() if not line.isascii()]
-    return Counter(guess(line) for line in telling[:: len(telling) // 15 + 1]).most_common(1)[0][0]
+    votes: Counter[str] = Counter()
+    at = 0
+    while match := _TELLING_LINE.search(content, at):
+        line = content[content.rfind(b"\n", 0, match.start()) + 1 : match.end()]
+        # The last line may be cut in the middle of a character.
+        votes[guess(line if match.end() < len(content) else line.rstrip(_HIGH_BYTES))] += 1
+        at = match.end() + len(content) // 7
+    return votes.most_common(1)[0][0]
 
 
 def decode(content: bytes, encoding: str | None = None) -> str:

@@ -6,6 +6,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from isal import isal_zlib
 
@@ -14,7 +15,16 @@ from etl.limits import FREE_EXPANSION_BYTES, MAX_EXPANSION, MAX_LINE_BYTES
 
 Read = Callable[[int], bytes]
 STEP_BYTES = 2**20
-_DAMAGE = (EOFError, OSError, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile, zlib.error, isal_zlib.error)
+_SMALL_STEP_BYTES = 120_000  # below the size at which malloc maps fresh pages
+_DAMAGE: Any = (
+    EOFError,
+    OSError,
+    lzma.LZMAError,
+    tarfile.TarError,
+    zipfile.BadZipFile,
+    zlib.error,
+    isal_zlib.error,
+)
 
 
 class SeenEnough(Exception):  # noqa: N818
@@ -24,8 +34,8 @@ class SeenEnough(Exception):  # noqa: N818
 class Stream:
     """Bytes that can be looked at before they are read. A read comes up short only at the end."""
 
-    def __init__(self, read: Read) -> None:
-        self._read = read
+    def __init__(self, read: Read, readinto: Callable[[memoryview], int] | None = None) -> None:
+        self._read, self._readinto = read, readinto
         self._ahead = b""
         self._position = 0
 
@@ -45,13 +55,35 @@ class Stream:
         self._position += len(content)
         return content
 
+    def readinto(self, space: memoryview) -> int:
+        filled = 0
+        while filled < len(space):
+            if self._readinto and not self._ahead:
+                self._position += (length := self._readinto(space[filled:]))
+            else:
+                content = self.read(min(len(space) - filled, _SMALL_STEP_BYTES))
+                space[filled : filled + (length := len(content))] = content
+            if not length:
+                break
+            filled += length
+        return filled
+
+    def line(self, most: int) -> bytes:
+        """The rest of the line, with a line feed even at the very end. A longer one is cut just after `most` bytes."""
+        size = 1024
+        while not (cut := (ahead := self.peek(size)).find(b"\n") + 1):
+            if len(ahead) < size or size > most:
+                return self.read(size) + b"\n"
+            size = min(4 * size, most + 1)
+        return self.read(cut)
+
     def tell(self) -> int:
         return self._position
 
     def seek(self, position: int) -> None:
         if position < self._position:
             raise EOFError("a header points backwards")
-        while self._position < position and self.read(min(STEP_BYTES, position - self._position)):
+        while self._position < position and self.read(min(_SMALL_STEP_BYTES, position - self._position)):
             pass
 
     def next(self, size: int) -> Read:

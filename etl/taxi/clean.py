@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numba import njit
 from numpy.typing import NDArray
 
 from etl import dropped, shuffle, storage
 from etl.cache import Draft, Facts
+from etl.compiled import helper, kernel, pooled
 from etl.taxi import geometry
 from etl.taxi.layout import PER_DEGREE
 
@@ -21,7 +21,6 @@ _KEPT, _OUT_OF_AREA, _DUPLICATE, _JUMP = range(4)
 _RADIANS = math.pi / 180e7  # per unit of a coordinate
 _UNITS_PER_MICROSECOND = MAX_SPEED_KMH / 3.6e6 / (6_371_008.8 * _RADIANS)  # on a sphere of the Earth's mean radius
 _RADIX_BITS = 10
-_helper: Any = njit(_nrt=False, error_model="numpy", forceinline=True)
 
 
 def clean(
@@ -39,7 +38,7 @@ def clean(
 
     fate = area.excludes(lon, lat).view(np.uint8)
     longest = int(np.bincount(vehicle, np.diff(ends)).max(initial=0))
-    visits = np.empty((5, len(fate)), np.int64)  # only the pages that are written to cost memory
+    visits = pooled(5 * len(fate), np.int64).reshape(5, -1)  # only the pages that are written to cost memory
     scratch = np.empty((4, longest), np.int64), np.empty(2**_RADIX_BITS, np.int64)
     order = np.argsort(vehicle, kind="stable")
     count = _clean(vehicle, order, ends, micros, lon, lat, origin, window, fate, visits, *scratch)
@@ -52,7 +51,7 @@ def clean(
     draft.scratch("vehicles", pa.table({"id": vehicles.dictionary}))
     draft.scratch("windows", pa.table(list(np.unique(windows, return_counts=True)), ["window", "vehicles"]))
     kept = fate == _KEPT
-    draft.scratch("spread", geometry.spread(lon[kept], lat[kept], geometry.SPOT_STEP))
+    draft.scratch("spread", geometry.spread(lon, lat, geometry.SPOT_STEP, fate))
     rows = np.flatnonzero(~kept)
     lines, why = line[rows] + offsets[np.searchsorted(ends, rows, side="right") - 1], fate[rows]
     counts = dropped.note(
@@ -68,7 +67,7 @@ def read_visits(folder: str) -> tuple[Any, Any]:
     return ids, storage.read_parquet(storage.join(folder, "visits"))
 
 
-@_helper
+@helper
 def _sort(rows: Int64s, keys: Int64s, spare_rows: Int64s, spare_keys: Int64s, size: int, counts: Int64s) -> None:
     """Order the first `size` rows by their times in `keys`, keeping ties in order. A radix sort; it spoils `keys`."""
     least = most = keys[0]
@@ -103,7 +102,7 @@ def _sort(rows: Int64s, keys: Int64s, spare_rows: Int64s, spare_keys: Int64s, si
         shift += _RADIX_BITS
 
 
-@_helper
+@helper
 def _too_fast(micros: Int64s, lon: Int32s, lat: Int32s, first: int, second: int) -> bool:
     a, b = np.uint64(first), np.uint64(second)
     east, north = abs(float(lon[b]) - float(lon[a])), float(lat[b]) - float(lat[a])
@@ -114,7 +113,7 @@ def _too_fast(micros: Int64s, lon: Int32s, lat: Int32s, first: int, second: int)
     return bool(east * east + north * north > reach * reach)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _clean(
     vehicle: Int64s,
     order: Int64s,
@@ -135,9 +134,9 @@ def _clean(
     while position < len(order):
         who, size = vehicle[order[position]], 0
         while position < len(order) and vehicle[order[position]] == who:
-            for row in range(np.uint64(ends[order[position]]), np.uint64(ends[order[position] + 1])):
-                rows[np.uint64(size)], keys[np.uint64(size)] = row, micros[row]
-                size += fate[row] == _KEPT
+            for source in range(np.uint64(ends[order[position]]), np.uint64(ends[order[position] + 1])):
+                rows[np.uint64(size)], keys[np.uint64(size)] = source, micros[source]
+                size += fate[source] == _KEPT
             position += 1
         if not size:
             continue

@@ -1,5 +1,6 @@
 """Distances on the WGS 84 ellipsoid, areas, and quantiles of positions that no one process holds."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -9,9 +10,11 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from etl import storage
+from etl.compiled import kernel, pooled
 from etl.taxi.layout import PER_DEGREE
 
 Floats = NDArray[np.float64]
+Units = NDArray[np.int32]
 RADIUS_M = 100_000.0  # of the default area
 # Quantiles come from counts of rounded coordinates, which add up across tasks: to about 10 m, and to about 1 m.
 MEDIAN_STEP, SPOT_STEP = 1000, 100
@@ -62,19 +65,38 @@ class Area:
         return f"{RADIUS_M / 1000:g} km of the median position {self.centre[0]:.4f},{self.centre[1]:.4f}"
 
 
-def spread(lon: NDArray[np.int32], lat: NDArray[np.int32], step: int) -> Any:
+def spread(lon: Units, lat: Units, step: int, left_out: NDArray[np.uint8] | None = None) -> Any:
     """How often each coordinate occurs, rounded to `step`. A receiver without a position writes 0, 0: not counted."""
-    real = ((lon != 0) | (lat != 0)) & (np.abs(lon) <= 180 * PER_DEGREE) & (np.abs(lat) <= 90 * PER_DEGREE)
+    left_out = np.zeros(len(lon), np.uint8) if left_out is None else left_out
+    lon, lat = lon.view(), lat.view()
+    lon.flags.writeable = lat.flags.writeable = False  # one compiled version serves all callers
     tables = []
     for axis, values in enumerate((lon, lat)):
-        rounded = values[real]
-        rounded += step // 2
-        rounded //= step
-        rounded.sort()
-        starts = np.flatnonzero(np.concatenate([[True], rounded[1:] != rounded[:-1]])[: len(rounded)])
-        axes = np.full(len(starts), axis, np.int8)
-        tables.append(pa.table({"axis": axes, "value": rounded[starts], "count": np.diff(starts, append=len(rounded))}))
+        # Nearly all lie within a degree or two of the middle, where they are counted in place; the rest are sorted.
+        near, far = np.zeros(4 * PER_DEGREE // step, np.int32), pooled(len(values), np.int32)
+        first = int(np.median(values[:: len(values) // 99 + 1]) if len(values) else 0) // step - len(near) // 2
+        far = far[: _tally(values, lon, lat, left_out, step, first, near, far)]
+        seen, (strays, times) = np.flatnonzero(near), np.unique(far, return_counts=True)
+        columns = {"value": np.concatenate([seen + first, strays]), "count": np.concatenate([near[seen], times])}
+        tables.append(pa.table({"axis": np.full(len(seen) + len(strays), axis, np.int8)} | columns))
     return pa.concat_tables(tables)
+
+
+@kernel
+def _tally(
+    values: Units, lon: Units, lat: Units, left_out: NDArray[np.uint8], step: int, first: int, near: Units, far: Units
+) -> int:
+    strays, per_step = 0, 1 / step
+    for row in range(len(values)):
+        x, y = abs(np.int64(lon[row])), abs(np.int64(lat[row]))
+        if not left_out[row] and x + y and x <= 180e7 and y <= 90e7:
+            rounded = math.floor((values[row] + 0.5) * per_step + 0.5)
+            if 0 <= rounded - first < len(near):
+                near[np.uint64(rounded - first)] += 1
+            else:
+                far[strays] = rounded
+                strays += 1
+    return strays
 
 
 def quantiles(paths: Iterable[str], step: int, shares: list[float]) -> list[tuple[float, float]] | None:

@@ -104,4 +104,4 @@ def coordinate(text: str) -> int | None:
     if len(text) > 40 or not _NUMBER.fullmatch(text := plain(text)):
         return None
     scaled = Decimal(text.replace(",", ".")).scaleb(7).to_integral_value(ROUND_HALF_UP)
-    return int(max(-OFF_THE_GLOBE, min(OFF_THE_GLOBE, scaled)))
+    return max(-OFF_THE_GLOBE, min(OFF_THE_GLOBE, int(scaled)))

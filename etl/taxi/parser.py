@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from numba import njit
 from numpy.typing import NDArray
 
 from etl import shuffle, signature
 from etl.cache import Draft, Facts
+from etl.compiled import count_lines, kernel, pooled
 from etl.ingest import Chunk, Reading, Rows
 from etl.options import TaxiOptions
 from etl.reading import delimited
@@ -52,7 +52,7 @@ class TaxiParser:
         if isinstance(found := recognise(head, self.options, self.usual), Skipped):
             return found
         layout, header_lines = found
-        chunks: Iterator[bytes]
+        chunks: Iterator[memoryview]
         if isinstance(document, Parquet):
             form, first_line, encoding = "Parquet", 1, "utf-8"
             chunks = map(as_lines, document.batches(flat_columns(document), _PARQUET_ROWS))
@@ -82,7 +82,7 @@ class TaxiParser:
         lengths = np.concatenate([fixes.lengths for fixes in pieces])
         ends = np.zeros(len(order) + 1, np.int32)
         ends[1:] = np.bincount(vehicle, lengths, len(order)).cumsum()
-        columns = [np.empty(ends[-1], kind) for kind in COLUMNS.values()]
+        columns = [pooled(int(ends[-1]), kind) for kind in COLUMNS.values()]
         cursors, run = ends[:-1].copy(), 0
         for fixes in pieces:
             _scatter(vehicle[run : run + len(fixes.lengths)], fixes.lengths, cursors, *fixes.columns, *columns)
@@ -100,9 +100,9 @@ def _vehicle_name(spelling: bytes) -> str:
     return name.strip() or name
 
 
-def _parse(head: Head, layout: Layout, encoding: str, chunk: bytes, first_line: int) -> Rows:
+def _parse(head: Head, layout: Layout, encoding: str, chunk: memoryview, first_line: int) -> Rows:
     data = np.frombuffer(chunk, np.uint8)
-    count = int(np.count_nonzero(data == ord("\n")))
+    count = count_lines(data)
     quick, others = _scan(layout, data, count, first_line)
     if encoding not in ("", "utf-8") and layout.id is not None:
         spellings = quick.ids.dictionary_encode()
@@ -110,7 +110,7 @@ def _parse(head: Head, layout: Layout, encoding: str, chunk: bytes, first_line: 
         quick = quick._replace(ids=pa.array(names, pa.binary()).take(spellings.indices))
     ids, rows, unparsable = [], [], []
     for line, start, end in others:
-        if fix := layout.fix(text := head.decode(chunk[start:end])):
+        if fix := layout.fix(text := head.decode(bytes(chunk[start:end]))):
             ids.append(fix.vehicle.encode())
             rows.append((*fix[1:], line))
         elif layout.is_row(text):
@@ -131,22 +131,20 @@ def _scan(layout: Layout, data: NDArray[np.uint8], count: int, first_line: int) 
     """The fixes that the fast path takes, and the number, start and end of each line that it leaves."""
     # A bar may be the second byte of a GBK character, and a full-width comma is no single byte: none is taken then.
     splittable = layout.separator.isascii() and (layout.separator != "|" or data.max(initial=0) < 128)
-    values = (ord(layout.separator), layout.least if splittable else 2**31, layout.most, layout.id, layout.date)
-    values += (layout.time, layout.lon, layout.lat, layout.lat_first, CLOCKS.index(layout.clock), layout.day_first)
-    columns = [np.empty(count, kind) for kind in COLUMNS.values()]
-    run_rows, run_ends = np.empty(count + 1, np.int32), np.empty(count + 1, np.int32)
-    ids, others = np.empty(len(data), np.uint8), np.empty(3 * count, np.int64)
-    rows, runs, left = scan(
-        data,
-        tuple(-1 if value is None else int(value) for value in values),
-        first_line,
-        np.empty(2 * layout.most, np.int64),
-        *columns,
-        run_rows,
-        run_ends,
-        ids,
-        others,
+    values: tuple[int | None, ...] = (
+        ord(layout.separator),
+        layout.least if splittable else 2**31,
+        layout.most,
+        layout.id,
+        layout.date,
     )
+    values += (layout.time, layout.lon, layout.lat, layout.lat_first, CLOCKS.index(layout.clock), layout.day_first)
+    columns = [pooled(count, kind) for kind in COLUMNS.values()]
+    run_rows, run_ends = pooled(count + 1, np.int32), pooled(count + 1, np.int32)
+    ids, others = pooled(len(data), np.uint8), pooled(3 * count, np.int64)
+    settings = np.array([-1 if value is None else value for value in values], np.int64)
+    edges, (micros, lon, lat, line) = np.empty(2 * layout.most, np.int64), columns
+    rows, runs, left = scan(data, settings, first_line, edges, micros, lon, lat, line, run_rows, run_ends, ids, others)
     run_rows[runs] = rows
     buffers = [None, pa.py_buffer(run_ends[: runs + 1].copy()), pa.py_buffer(ids[: run_ends[runs]].copy())]
     spellings = pa.Array.from_buffers(pa.binary(), runs, buffers)
@@ -154,7 +152,7 @@ def _scan(layout: Layout, data: NDArray[np.uint8], count: int, first_line: int) 
     return fixes, others[: 3 * left].reshape(-1, 3).tolist()
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _scatter(
     vehicle: NDArray[np.int64],
     lengths: NDArray[np.int32],

@@ -145,7 +145,7 @@ def _cap(sizes: Integers, most: int) -> int:
 def _lowest(slot: NDArray[np.int32], draw: Floats, cap: int) -> Integers:
     order = np.argsort((slot.astype(np.int64) << 40) | (draw * 2**40).astype(np.int64))
     counts = np.bincount(slot)
-    return order[np.arange(len(order)) - np.repeat(counts.cumsum() - counts, counts) < cap]
+    return order[np.flatnonzero(np.arange(len(order)) - np.repeat(counts.cumsum() - counts, counts) < cap)]
 
 
 def _windows(cleaned: list[Entry]) -> tuple[Integers, Integers]:

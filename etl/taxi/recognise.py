@@ -7,6 +7,9 @@ from dataclasses import dataclass
 from statistics import median
 from typing import Any, NamedTuple
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from etl.options import TaxiOptions
 from etl.reading import delimited
 from etl.reading.documents import Document, Parquet, Skipped
@@ -53,8 +56,6 @@ def head_of(document: Document) -> Head:
 
 
 def flat_columns(document: Parquet) -> list[str]:
-    import pyarrow as pa
-
     names = document.schema.names
     types = [
         getattr(kind, "value_type", kind) if pa.types.is_dictionary(kind) else kind for kind in document.schema.types
@@ -63,11 +64,8 @@ def flat_columns(document: Parquet) -> list[str]:
     return [name for name, is_flat in zip(names, flat, strict=True) if is_flat and names.count(name) == 1]
 
 
-def as_lines(batch: Any) -> bytes:
+def as_lines(batch: Any) -> memoryview:
     """Parquet rows as tab-separated lines, so that one parser and one set of rules serve both."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
     texts = []
     for column in batch.columns:
         if pa.types.is_floating(column.type) and 1e9 < (pc.max(column).as_py() or 0) < 1e20:  # Unix times
@@ -78,19 +76,19 @@ def as_lines(batch: Any) -> bytes:
         else:
             texts.append(pc.replace_substring_regex(column.cast(pa.string()), r'[\t\r\n"]', " "))
     lines = pc.binary_join_element_wise(*texts, "\t", null_handling="replace")
-    return "".join(f"{line}\n" for line in lines.to_pylist()).encode()
+    return memoryview("".join(f"{line}\n" for line in lines.to_pylist()).encode())
 
 
 def recognise(head: Head, options: TaxiOptions, usual: Layout | None = None) -> Recognised | Skipped:
     """`usual` is the layout of the dump's other files. It settles what this one's few lines leave open."""
+    if usual and (found := _as_usual(head, usual)):
+        return found
     raw = head.content.split(b"\n")
     top = delimited.TITLE_LINES
     numbers = [*range(min(top, len(raw))), *range(top, len(raw), len(raw) // _SPREAD + 1)]
     lines = {at: line for at in numbers if not delimited.is_filler(line := head.decode(raw[at][:4000]))}
     if not lines:
         return Skipped(head.name, "empty")
-    if usual and (found := _as_usual(lines, usual)):
-        return found
     separator, rows = _rows(lines)
     header_at, header = _header(lines, separator, rows)
     body = sum(at > header_at for at in lines)
@@ -135,16 +133,17 @@ def recognise(head: Head, options: TaxiOptions, usual: Layout | None = None) -> 
     return Recognised(layout, header_at + 1)
 
 
-def _as_usual(lines: dict[int, str], usual: Layout) -> Recognised | None:
-    """The usual layout, if the file opens with its header or with a row, and most rows then fit it."""
-    (first_at, first), *rest = lines.items()
-    names = tuple(map(delimited.normal_name, delimited.split(first, usual.separator)))
-    has_header = names == usual.header
+def _as_usual(head: Head, usual: Layout) -> Recognised | None:
+    """The usual layout, if the file opens with its header or with a row, and most of a few more rows fit it."""
+    content = head.content
+    starts = {content.rfind(b"\n", 0, len(content) * step // 5) + 1 for step in range(5)}
+    first, *rest = (head.decode(content[at : at + 4000].partition(b"\n")[0]) for at in sorted(starts))
+    has_header = tuple(map(delimited.normal_name, delimited.split(first, usual.separator))) == usual.header
     if not has_header and not usual.fix(first):
         return None
-    sample = [line for _, line in rest[:: len(rest) // 8 + 1]] + ([] if has_header else [first])
+    sample = rest if has_header else [first, *rest]
     fixes = [fix for fix in map(usual.fix, sample) if fix and abs(fix.lat) <= 90 * PER_DEGREE]
-    return Recognised(usual, first_at + 1 if has_header else 0) if len(fixes) > len(sample) / 2 else None
+    return Recognised(usual, int(has_header)) if len(fixes) > len(sample) / 2 else None
 
 
 Row = tuple[list[str], list[str]]  # fields, and their kinds

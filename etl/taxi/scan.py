@@ -1,14 +1,12 @@
 """The compiled fast path for lines of fixes.
 
 It takes only lines whose reading is beyond doubt, and hands every other one to `Layout.fix`, which is the rule.
-Nothing here comes from another module of ours, because numba's cache would not notice a change to it.
 """
 
-from typing import Any
-
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
+
+from etl.compiled import helper, kernel
 
 Bytes = NDArray[np.uint8]
 _NO = -(2**62)
@@ -21,18 +19,14 @@ _POWERS = 10 ** np.arange(19)
 _DAYS_BEFORE = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 _POINT = np.frombuffer(b"POINT(", np.uint8).copy()
 
-# Without reference counting, which would otherwise cost more than the parsing, at each call that passes an array.
-_helper: Any = njit(_nrt=False, error_model="numpy", forceinline=True)
-_kernel: Any = njit(_nrt=False, error_model="numpy", cache=True, nogil=True)
 
-
-@_helper
+@helper
 def _at(data: Bytes, position: int) -> int:
     """An unsigned index spares the test for a negative one."""
     return np.int64(data[np.uint64(position)])  # type: ignore[return-value]
 
 
-@_helper
+@helper
 def _digits(data: Bytes, at: int) -> tuple[int, int]:
     """The number that starts here, and where it ends. The line feed ends it at the latest."""
     value = 0
@@ -42,7 +36,7 @@ def _digits(data: Bytes, at: int) -> tuple[int, int]:
     return value, at
 
 
-@_helper
+@helper
 def _coordinate(data: Bytes, start: int, end: int) -> int:
     negative = _at(data, start) == _MINUS
     start += negative
@@ -62,7 +56,7 @@ def _coordinate(data: Bytes, start: int, end: int) -> int:
     return _NO if at != end else -value if negative else value
 
 
-@_helper
+@helper
 def _point(data: Bytes, start: int, end: int) -> tuple[int, int]:
     if end - start < 10 or _at(data, end - 1) != _CLOSE:
         return _NO, _NO
@@ -77,7 +71,7 @@ def _point(data: Bytes, start: int, end: int) -> tuple[int, int]:
     return _coordinate(data, start, gap), _coordinate(data, gap + 1, end - 1)
 
 
-@_helper
+@helper
 def _fraction(data: Bytes, at: int, end: int) -> tuple[int, int]:
     """Microseconds after a decimal point, if there is one."""
     if at >= end or _at(data, at) != _DOT:
@@ -89,7 +83,7 @@ def _fraction(data: Bytes, at: int, end: int) -> tuple[int, int]:
     return (value * _POWERS[6 - length] if length <= 6 else value // _POWERS[length - 6]), stop
 
 
-@_helper
+@helper
 def _date(data: Bytes, start: int, day_first: int) -> tuple[int, int]:
     """Days since 1970, and where the date ends."""
     year, first = _digits(data, start)
@@ -112,7 +106,7 @@ def _date(data: Bytes, start: int, day_first: int) -> tuple[int, int]:
     return (year - 1970) * 365 + ((year - 1969) >> 2) + _DAYS_BEFORE[month - 1] + (leap and month > 2) + day - 1, third
 
 
-@_helper
+@helper
 def _clock(data: Bytes, start: int, end: int, with_offset: bool) -> int:
     hour, at = _digits(data, start)
     if not 1 <= at - start <= 2 or _at(data, at) != _COLON:
@@ -148,7 +142,7 @@ def _clock(data: Bytes, start: int, end: int, with_offset: bool) -> int:
     return (hour * 3600 + minute * 60 + second - offset) * _SECOND + micros if at == end else _NO
 
 
-@_helper
+@helper
 def _unix(data: Bytes, start: int, end: int) -> int:
     whole, stop = _digits(data, start)
     micros, at = _fraction(data, stop, end)
@@ -158,7 +152,7 @@ def _unix(data: Bytes, start: int, end: int) -> int:
     return micros if 631_152_000 * _SECOND <= micros < 4_102_444_800 * _SECOND else _NO
 
 
-@_helper
+@helper
 def _time(data: Bytes, start: int, end: int, date_start: int, date_end: int, clock: int, day_first: int) -> int:
     if clock == _UNIX:
         return _unix(data, start, end)
@@ -175,7 +169,7 @@ def _time(data: Bytes, start: int, end: int, date_start: int, date_end: int, clo
     return _NO if micros == _NO else days * 86_400 * _SECOND + micros
 
 
-@_helper
+@helper
 def _fields(data: Bytes, at: int, separator: int, most: int, edges: NDArray[np.int64]) -> tuple[int, int]:
     """Put the trimmed start and end of each field in `edges`. Returns their number, or -1, and where it stopped."""
     count = 0
@@ -212,10 +206,10 @@ def _fields(data: Bytes, at: int, separator: int, most: int, edges: NDArray[np.i
         at += 1
 
 
-@_kernel
+@kernel
 def scan(
     data: Bytes,
-    layout: tuple[int, int, int, int, int, int, int, int, int, int, int],
+    layout: NDArray[np.int64],
     first_line: int,
     edges: NDArray[np.int64],
     micros: NDArray[np.int64],

@@ -90,7 +90,7 @@ def _layout(
     if not has.keys() & {"reviewid", "businessid", "text"} and (has.keys() & {*CONTEXTS, "reviewcount", "name"}):
         return Layout("users", form, keys | {role: has[role] for role in CONTEXTS if role in has}, False, header)
     votes = {
-        role: name for role in VOTES if (name := has.get(role) or has.get(f"votes{role}") or has.get(f"{role}votes"))
+        role: key for role in VOTES if (key := has.get(role) or has.get(f"votes{role}") or has.get(f"{role}votes"))
     }
     nested = "useful" not in votes and "votes" in has
     if nested:

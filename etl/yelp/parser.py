@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from etl import shuffle, signature
 from etl.cache import Draft, Facts
+from etl.compiled import count_lines
 from etl.ingest import Chunk, Reading, Rows
 from etl.reading import delimited
 from etl.reading.documents import Document, Parquet, Skipped, Text
@@ -101,14 +102,15 @@ def _json_lines(document: Text, layout: Layout) -> Iterator[Chunk]:
         yield Chunk(len(chunk), partial(parse_lines, document, layout, chunk))
 
 
-def parse_lines(document: Text, layout: Layout, chunk: bytes, first_line: int) -> Rows:
-    batches, unparsable = [], []
+def parse_lines(document: Text, layout: Layout, chunk: memoryview, first_line: int) -> Rows:
+    batches: list[Any] = []
+    unparsable: list[int] = []
     if len(chunk) >= SCANNED_FROM_BYTES and (document.encoding or document.shown_encoding) == "utf-8":
         columns, lines, left = _scanned(layout, chunk)
         batch, unparsable = _rows(layout, columns, lines + first_line)
         batches, count = [batch], len(lines) + len(left)
     else:
-        left = list(enumerate(chunk.split(b"\n")[:-1]))
+        left = list(enumerate(bytes(chunk).split(b"\n")[:-1]))
         count = len(left)
     found = [
         (line, loads(text, document.encoding)) for line, text in left if text.strip() and not text.startswith(b"```")
@@ -119,12 +121,12 @@ def parse_lines(document: Text, layout: Layout, chunk: bytes, first_line: int) -
     return Rows(batches + rest.parsed, [*unparsable, *rest.unparsable], count)
 
 
-def _scanned(layout: Layout, chunk: bytes) -> tuple[dict[str, Any], NDArray[np.int64], list[tuple[int, bytes]]]:
+def _scanned(layout: Layout, chunk: memoryview) -> tuple[dict[str, Any], NDArray[np.int64], list[tuple[int, bytes]]]:
     """The columns and line numbers of what the fast path takes, and the lines that it leaves."""
     wanted = {"user_id": scan.ID, "review_id": scan.ID, "friends": scan.LIST, "elite": scan.RAW}
     keys = {key: wanted.get(role, scan.RAW if layout.nested else scan.NUMBER) for role, key in layout.keys.items()}
     data = np.frombuffer(chunk, np.uint8)
-    most = scan.count_lines(data)
+    most = count_lines(data)
     found, lines, others = (
         np.empty((3, len(keys), most), np.int32),
         np.empty(most, np.int32),
@@ -148,7 +150,7 @@ def _scanned(layout: Layout, chunk: bytes) -> tuple[dict[str, Any], NDArray[np.i
     return (
         columns,
         lines[:rows].astype(np.int64),
-        [(line, chunk[start:end]) for line, start, end in others[:left].tolist()],
+        [(line, bytes(chunk[start:end])) for line, start, end in others[:left].tolist()],
     )
 
 
@@ -174,7 +176,7 @@ def _delimited(document: Text, layout: Layout, header: delimited.Header) -> Iter
     user = layout.keys["user_id"]
     encoding = document.encoding or document.shown_encoding
     chunks = document.chunks(skip=header.offset, divisible=False)
-    lines = (chunk.decode(encoding, "replace").split("\n")[:-1] for chunk in chunks)
+    lines = (str(chunk, encoding, "replace").split("\n")[:-1] for chunk in chunks)
     for found, count in delimited.records(
         lines, header.separator, lambda fields: len(fields) >= width and not any(fields[len(header.names) :])
     ):

@@ -1,16 +1,17 @@
 """The compiled fast path for JSON lines: it checks a line's grammar and finds a few keys, without building anything.
 
 It takes only flat records, with lists and objects one level down, and leaves every other line to a real JSON parser.
-Nothing here comes from another module of ours, because numba's cache would not notice a change to it.
 """
 
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import njit, types
+from llvmlite import ir  # type: ignore[import-untyped]
+from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
+
+from etl.compiled import helper, kernel
 
 Bytes = NDArray[np.uint8]
 Int32s = NDArray[np.int32]
@@ -28,12 +29,8 @@ def _table(letters: bytes) -> NDArray[np.bool_]:
 _ESCAPES, _HEX, _WRAPPING = _table(b'"\\/bfnrt'), _table(b"0123456789abcdefABCDEF"), _table(b" []'\",")
 _WORDS = np.frombuffer(b"null true false ", np.uint8).copy()
 
-# Without reference counting, which would otherwise cost more than the parsing, at each call that passes an array.
-_helper: Any = njit(_nrt=False, error_model="numpy", forceinline=True)
-_kernel: Any = njit(_nrt=False, error_model="numpy", cache=True, nogil=True)
 
-
-@intrinsic
+@intrinsic  # type: ignore[untyped-decorator]
 def _plain_bytes(typing_context: Any, data: Any, at: Any) -> Any:
     """How many of the next 32 bytes come before a quote, a backslash or a control character. One vector step."""
 
@@ -51,24 +48,24 @@ def _plain_bytes(typing_context: Any, data: Any, at: Any) -> Any:
     return types.int64(data, types.int64), generate
 
 
-@_helper
+@helper
 def _at(data: Bytes, position: int) -> int:
     """An unsigned index spares the test for a negative one."""
     return np.int64(data[np.uint64(position)])  # type: ignore[return-value]
 
 
-@_helper
+@helper
 def _spaces(data: Bytes, at: int) -> int:
     while _at(data, at) == _SPACE:
         at += 1
     return at
 
 
-@_helper
+@helper
 def _plain_end(data: Bytes, at: int) -> int:
     """The next quote, backslash or control character. The line feed is one."""
     while at + _WIDTH <= len(data):
-        plain = _plain_bytes(data, at)
+        plain: int = _plain_bytes(data, at)
         if plain < _WIDTH:
             return at + plain
         at += _WIDTH
@@ -77,7 +74,7 @@ def _plain_end(data: Bytes, at: int) -> int:
     return at
 
 
-@_helper
+@helper
 def _scalar(data: Bytes, at: int) -> int:
     """Where the string, number or word that starts here ends, or -1. So do the other functions that skip a value."""
     if _at(data, at) == _QUOTE:
@@ -110,7 +107,7 @@ def _scalar(data: Bytes, at: int) -> int:
     return at if at > start else -1
 
 
-@_helper
+@helper
 def _key(data: Bytes, at: int) -> tuple[int, int]:
     """Where a key without escapes ends, and where its value starts, or -1."""
     end = _plain_end(data, at + 1) if _at(data, at) == _QUOTE else at
@@ -120,7 +117,7 @@ def _key(data: Bytes, at: int) -> tuple[int, int]:
     return end, _spaces(data, at + 1) if _at(data, at) == _COLON else -1
 
 
-@_helper
+@helper
 def _flat(data: Bytes, at: int) -> int:
     """A list or an object of scalars."""
     closing = _CLOSE if _at(data, at) == _OPEN else _CLOSE_LIST
@@ -139,7 +136,7 @@ def _flat(data: Bytes, at: int) -> int:
         at = _spaces(data, at + 1)
 
 
-@_helper
+@helper
 def _meaning(data: Bytes, start: int, end: int, wanted: int) -> int:
     """The number that the value plainly stands for (for an id, 0), or -1."""
     first, value = _at(data, start), 0
@@ -168,7 +165,7 @@ def _meaning(data: Bytes, start: int, end: int, wanted: int) -> int:
     return -1
 
 
-@_helper
+@helper
 def _record(data: Bytes, at: int, keys: Bytes, key_of: Int32s, found: Int32s, row: int) -> int:
     """Put the start and end of each key's value in `found`. Returns where the line feed is, or -1."""
     if _at(data, at) != _OPEN:
@@ -210,15 +207,7 @@ def index_keys(names: list[bytes]) -> tuple[Bytes, Int32s]:
     return keys, key_of
 
 
-@_kernel
-def count_lines(data: Bytes) -> int:
-    count = np.int32(0)
-    for at in range(len(data)):
-        count = np.int32(count + (data[at] == _FEED))
-    return int(count)
-
-
-@_kernel
+@kernel
 def scan(
     data: Bytes, keys: Bytes, key_of: Int32s, wanted: Int32s, found: Int32s, lines: Int32s, others: Int32s
 ) -> tuple[int, int]:
@@ -251,7 +240,7 @@ def scan(
     return rows, left
 
 
-@_kernel
+@kernel
 def gather(data: Bytes, starts: Int32s, ends: Int32s, out: Bytes) -> None:
     """Copy slices one after another; the i-th starts at starts[i], and ends at ends[i + 1] in `out`."""
     for row in range(len(starts)):

@@ -126,7 +126,7 @@ def _workers(
     reviews |= {"unknown_user": total(joined, "unknown_user"), "too_few_reviews": total(joined, "rare_reviews")}
     users = {"unparsable": parsed.total("unparsable_users"), "duplicate": total(joined, "duplicate")}
     users |= {"no_reviews": total(joined, "no_reviews"), "too_few_reviews": total(joined, "rare_users")}
-    quality = counts(total(joined, "kept"), reviews) | {"users": counts(len(found), users)}
+    quality: Facts = counts(total(joined, "kept"), reviews) | {"users": counts(len(found), users)}
     quality |= {"workers": len(found), "contexts": contexts, "options": options.model_dump(mode="json")}
     warnings = [f"The users lack {name}, so that context is left out." for name in CONTEXTS if name not in contexts]
     if (unknown := reviews["unknown_user"] / quality["rows_read"]) > 0.25:

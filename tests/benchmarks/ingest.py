@@ -1,0 +1,159 @@
+"""Time `prepare` beside DuckDB and Polars on generated dumps: `python -m tests.benchmarks.ingest [--scale 0.1]`.
+
+Everything runs on two processes or threads that have already done a small run, so start-up is left out.
+The answers must agree, or the benchmark fails.
+"""
+
+import argparse
+import gzip
+import logging
+import os
+import tarfile
+import tempfile
+import time
+import zipfile
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from distributed import Client, LocalCluster
+from isal import igzip
+
+from etl.generate import generate
+from etl.options import TaxiOptions, YelpOptions
+from etl.parallel import Processes
+from etl.prepare import prepare
+
+PROCESSES = 2
+SIZES = {"yelp": 3_000_000_000, "taxi": 1_800_000_000}
+ZIPPED_SHARE = 1 / 3  # of the Yelp dump's size: packing takes far longer than anything that is timed
+LAYOUTS = {"yelp": "2022", "taxi": "single"}
+WARM_UP_BYTES = 150_000_000  # enough blocks to reach every process
+
+
+@contextmanager
+def cluster(count=PROCESSES):
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=count, threads_per_worker=1, silence_logs=logging.ERROR, **loopback) as local,
+        Client(local) as client,
+    ):
+        yield Processes(client)
+
+
+@contextmanager
+def generated(kind, size, scratch, processes, layout=None):
+    with tempfile.TemporaryDirectory(dir=scratch) as dump:
+        generate(kind, dump, int(size), layout=layout or LAYOUTS[kind], processes=processes)
+        os.sync()  # or the first contender would pay for writing the dump to the disk
+        yield dump
+
+
+def size_of(folder):
+    return sum(path.stat().st_size for path in Path(folder).iterdir() if path.is_file())
+
+
+def timed(function, *arguments, **keywords):
+    start = time.perf_counter()
+    answer = function(*arguments, **keywords)
+    return time.perf_counter() - start, answer
+
+
+def time_caci(kind, path, options, scratch, processes):
+    """Seconds from an empty cache to a published worker table, that table, and its quality report."""
+    with tempfile.TemporaryDirectory(dir=scratch) as folder:
+        seconds, prepared = timed(
+            prepare, kind, [path], options, cache=f"{folder}/cache", out=f"{folder}/out", processes=processes
+        )
+        return seconds, pd.read_parquet(prepared.workers), prepared.quality
+
+
+def require_same(name, workers, quality, their_workers, their_facts):
+    ours, theirs = (table.set_index("worker_id").sort_index() for table in (workers, their_workers))
+    assert ours.index.tolist() == theirs.index.tolist(), f"{name} has other workers"
+    for column in theirs:
+        np.testing.assert_allclose(ours[column], theirs[column], rtol=0, atol=1e-9, err_msg=f"{name}: {column}")
+    for fact, value in their_facts.items():
+        np.testing.assert_allclose(quality[fact], value, rtol=0, atol=2e-5, err_msg=f"{name}: {fact}")
+
+
+def race(kind, size, repeats, scratch, processes):
+    from tests.benchmarks import ingest_peers
+
+    options = TaxiOptions(area=ingest_peers.BOX) if kind == "taxi" else YelpOptions()
+    peers = {name: getattr(ingest_peers, f"{name.lower()}_{kind}") for name in ("DuckDB", "Polars")}
+
+    def one_round(dump):
+        times = {}
+        times["caci"], workers, quality = time_caci(kind, dump, options, scratch, processes)
+        for name, peer in peers.items():
+            times[name], facts = timed(peer, dump, f"{scratch}/peer.parquet", PROCESSES)
+            require_same(name, workers, quality, pd.read_parquet(f"{scratch}/peer.parquet"), facts)
+        return times, quality
+
+    with generated(kind, WARM_UP_BYTES, scratch, processes) as dump:
+        one_round(dump)
+    with generated(kind, size, scratch, processes) as dump:
+        rounds = [one_round(dump) for _ in range(repeats)]
+        megabytes, quality = size_of(dump) / 1e6, rounds[0][1]
+    best = {name: min(times[name] for times, _ in rounds) for name in rounds[0][0]}
+    print(f"{kind}: {megabytes:,.0f} MB generated, {quality['rows_read']:,} rows, {quality['workers']:,} workers")
+    for name, seconds in best.items():
+        ratio = "" if name == "caci" else f"  caci runs at {seconds / best['caci']:.2f} times its speed, same answers"
+        print(f"  {name:7} {seconds:6.2f} s {megabytes / seconds:6,.0f} MB/s{ratio}", flush=True)
+
+
+def pack_as_downloaded(dump, path):
+    """A zip that holds a tar that is really gzip, with the reviews before the users."""
+    with (
+        zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=0) as archive,
+        archive.open("Yelp JSON/yelp_dataset.tar", "w", force_zip64=True) as member,
+        igzip.open(member, "wb") as packed,
+        tarfile.open(fileobj=packed, mode="w|", bufsize=2**20, copybufsize=2**20) as tar,
+    ):
+        for file in sorted(Path(dump).glob("*.json")):
+            tar.add(file, file.name)
+
+
+def decompress(path, opener):
+    with zipfile.ZipFile(path) as archive, archive.open(archive.namelist()[0]) as member, opener(member) as stream:
+        while stream.read(2**20):
+            pass
+
+
+def race_zip(size, scratch, processes):
+    path = f"{scratch}/Yelp-JSON.zip"
+    with generated("yelp", size, scratch, processes) as dump:
+        pack_as_downloaded(dump, path)
+        _, expected, _ = time_caci("yelp", dump, YelpOptions(), scratch, processes)
+        print(f"zip: {os.path.getsize(path) / 1e6:,.0f} MB that hold {size_of(dump) / 1e6:,.0f} MB of generated Yelp")
+    os.sync()
+    seconds, workers, _ = time_caci("yelp", path, YelpOptions(), scratch, processes)
+    pd.testing.assert_frame_equal(workers, expected)
+    print(f"  caci    {seconds:6.2f} s")
+    for name, opener in (("zlib", gzip.open), ("ISA-L", igzip.open)):
+        plain, _ = timed(decompress, path, opener)
+        print(
+            f"  {name:7} {plain:6.2f} s  only decompressing; caci takes {seconds / plain:.2f} times as long", flush=True
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--scale", type=float, default=1.0, help="share of the full sizes, 3 GB and 1.8 GB")
+    parser.add_argument("--repeats", type=int, default=1, help="the best of this many rounds counts")
+    parser.add_argument("--only", choices=["yelp", "taxi", "zip"])
+    arguments = parser.parse_args()
+    os.environ["POLARS_MAX_THREADS"] = str(PROCESSES)  # read when Polars is imported
+    print(f"Ingest on {PROCESSES} processes of {os.cpu_count()} cores; load average {os.getloadavg()[0]:.1f} before")
+    with tempfile.TemporaryDirectory(prefix="caci-bench-") as scratch, cluster() as processes:
+        for kind, size in SIZES.items():
+            if arguments.only in (None, kind):
+                race(kind, size * arguments.scale, arguments.repeats, scratch, processes)
+        if arguments.only in (None, "zip"):
+            race_zip(SIZES["yelp"] * ZIPPED_SHARE * arguments.scale, scratch, processes)
+
+
+if __name__ == "__main__":
+    main()
