@@ -31,21 +31,35 @@ BUILT_IN: dict[str, tuple[type[Mechanism], ...]] = {
 }
 
 
+def qualified(name: str) -> str:
+    """An entry point's name as `module:Class`, which needs no installed metadata. Other names stay as they are."""
+    head, colon, argument = name.partition(":")
+    if head not in BUILT_IN and (points := entry_points(group=ENTRY_POINTS, name=head)):
+        named = f"{points[head].module}:{points[head].attr}"
+        if not (name + ":").startswith(named + ":"):  # an entry point may be named like its module
+            return f"{named}{colon}{argument}"
+    return name
+
+
+def module_of(name: str) -> str | None:
+    """The module in a name of the form `module:Class`."""
+    head, colon, _ = name.partition(":")
+    return head if colon and head not in BUILT_IN and all(part.isidentifier() for part in head.split(".")) else None
+
+
 def resolve(name: str, setting: Setting) -> tuple[type[Mechanism], str | None]:
     """The class, and the argument that follows its name after a colon."""
-    head, colon, rest = name.partition(":")
-    argument = rest if colon else None
+    full = qualified(name)
+    head, colon, rest = full.partition(":")
     if head in BUILT_IN:
         classes = BUILT_IN[head]
         if head == "eps-first":
-            EpsFirst.share(argument)
+            EpsFirst.share(rest)
         elif colon:
             raise MechanismError(f"{name!r}: {head} takes no argument")
-    elif points := entry_points(group=ENTRY_POINTS, name=head):
-        classes = (_load(name, points[head].module, points[head].attr or ""),)
-    elif colon and all(part.isidentifier() for part in head.split(".")):
+    elif module_of(full):
         class_name, colon, rest = rest.partition(":")
-        classes, argument = (_load(name, head, class_name),), rest if colon else None
+        classes = (_load(name, head, class_name),)
     else:
         known = [*BUILT_IN, *sorted(entry_points(group=ENTRY_POINTS).names)]
         nearest = difflib.get_close_matches(head.lower(), known, n=1)
@@ -53,7 +67,7 @@ def resolve(name: str, setting: Setting) -> tuple[type[Mechanism], str | None]:
         raise MechanismError(f"unknown mechanism {name!r}; {hint}")
     for candidate in classes:
         if setting in candidate.settings:
-            return candidate, argument
+            return candidate, rest if colon else None
     raise MechanismError(f"{name} does not run in the {setting} setting, only {' and '.join(classes[0].settings)}")
 
 

@@ -1,7 +1,13 @@
 import os
+import signal
+import sys
+from typing import NamedTuple
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from flows.cli import main
+from tests.commands import Shell
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=30, suppress_health_check=list(HealthCheck)
@@ -16,3 +22,36 @@ def _own_homes(tmp_path_factory):
         del os.environ[name]
     os.environ["CACI_CACHE"] = str(tmp_path_factory.mktemp("cache"))
     os.environ["PREFECT_HOME"] = str(tmp_path_factory.mktemp("prefect"))
+
+
+@pytest.fixture
+def shell(tmp_path):
+    """Starts commands in the test's folder, and kills what is left of them."""
+    shell = Shell(tmp_path)
+    yield shell
+    shell.close()
+
+
+class Said(NamedTuple):
+    out: str
+    err: str
+
+
+@pytest.fixture
+def caci(tmp_path, monkeypatch, capsys):
+    """The command line inside this process, in the test's folder: without Prefect or Dask unless asked for."""
+    monkeypatch.chdir(tmp_path)
+    handler = signal.getsignal(signal.SIGTERM)
+
+    def call(*arguments, status=0):
+        plain = arguments[0] in ("run", "audit", "prepare") and not {"--processes", "--scheduler"} & set(arguments)
+        flags = ["--no-tracking", "--processes", "0"] if plain else []
+        monkeypatch.setattr(sys, "argv", ["caci", *map(str, arguments), *flags])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        said = Said(*capsys.readouterr())
+        assert stop.value.code == status, said
+        return said
+
+    yield call
+    signal.signal(signal.SIGTERM, handler)

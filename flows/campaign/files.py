@@ -1,0 +1,60 @@
+"""Read and check a round's bid and reward files."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+
+import numpy as np
+
+from etl.errors import InputError
+from etl.tables import Table, read_table
+from flows.campaign.contexts import Context
+from mechanisms.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Bids:
+    """In the order of the ids, whatever the file's."""
+
+    path: str
+    ids: list[str]
+    contexts: Floats
+    bids: Floats
+
+    @property
+    def digest(self) -> str:
+        """The same for the same bids, however the file was saved."""
+        numbers = np.column_stack([self.bids, self.contexts]).astype("<f8") + 0.0  # -0.0 is 0.0
+        return hashlib.sha256(json.dumps(self.ids).encode() + numbers.tobytes()).hexdigest()
+
+
+@dataclass(frozen=True)
+class Rewards:
+    table: Table
+    ids: list[str]
+    values: list[float]
+
+
+def read_bids(path: str, contexts: list[Context], bid_max: float) -> Bids:
+    table = read_table(path, ["worker_id", "bid", *(context.column for context in contexts)])
+    ids, bids = table.text("worker_id").to_pylist(), table.numbers("bid")
+    if len(wrong := np.flatnonzero((bids <= 0) | (bids > bid_max))):
+        row = int(wrong[0])
+        raise InputError(
+            f"{table.place(row)}: the bid {bids[row]:.15g} must be above 0 and at most bid_max, {bid_max:g}"
+        )
+    rows: dict[str, int] = {}
+    for row, worker in enumerate(ids):
+        if rows.setdefault(worker, row) != row:
+            raise InputError(f"{table.place(row)}: worker {worker!r} has already bid ({table.place(rows[worker])})")
+    order = [rows[worker] for worker in sorted(rows)]
+    scaled = np.column_stack([context.scaled(table) for context in contexts])
+    return Bids(path, [ids[row] for row in order], scaled[order], bids[order])
+
+
+def read_rewards(path: str) -> Rewards:
+    table = read_table(path, ["worker_id", "reward"])
+    values = table.numbers("reward")
+    if len(wrong := np.flatnonzero((values < 0) | (values > 1))):
+        raise InputError(f"{table.place(int(wrong[0]))}: the reward {values[wrong[0]]:g} is outside [0, 1]")
+    return Rewards(table, table.text("worker_id").to_pylist(), values.tolist())

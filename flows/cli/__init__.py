@@ -1,0 +1,67 @@
+"""The `caci` command. Its modules import the heavy parts only when a command needs them."""
+
+import os
+import signal
+import sys
+from importlib.metadata import version
+from types import FrameType
+from typing import Annotated, NoReturn
+
+import typer
+
+from flows.cli import campaigns, data, studies
+from flows.cli.console import complain
+
+app = typer.Typer(
+    help="Decide whom to hire and what to pay when the budget is small and the crowd is huge and unknown.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.add_typer(studies.app)
+app.add_typer(data.app)
+app.add_typer(campaigns.app, name="campaign")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"caci {version('caci')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Options that come before the command."""
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM, which unwinds like Ctrl-C so that servers and processes are stopped."""
+
+
+def _terminate(number: int, frame: FrameType | None) -> NoReturn:
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a second one must not cut the clean-up short
+    raise Terminated
+
+
+def main() -> None:
+    """Exit 0 when done, 2 for bad input or usage, 130 when interrupted, and 1 for anything else."""
+    signal.signal(signal.SIGTERM, _terminate)
+    try:
+        app(prog_name="caci")
+    except Exception as error:
+        if os.environ.get("CACI_DEBUG"):
+            raise
+        from flows.errors import BAD_INPUT, RunError
+        from mechanisms import RoundRefusedError
+
+        expected = isinstance(error, (*BAD_INPUT, RunError, OSError))
+        complain(str(error) if expected else f"{type(error).__name__}: {error} (CACI_DEBUG=1 shows the traceback)")
+        for note in getattr(error, "__notes__", ()):
+            print(note, file=sys.stderr)
+        out_of_money = isinstance(error, RoundRefusedError) and error.reason == "budget"
+        sys.exit(2 if isinstance(error, BAD_INPUT) and not out_of_money else 1)

@@ -1,0 +1,10 @@
+"""How a command fails: bad input (exit 2, never retried) or anything else (exit 1)."""
+
+from etl.errors import InputError
+from mechanisms import MechanismError
+
+BAD_INPUT = (InputError, MechanismError)
+
+
+class RunError(RuntimeError):
+    """The work failed for a reason other than its input. The message is shown without a traceback."""

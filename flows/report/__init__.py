@@ -1,0 +1,1 @@
+"""The report and the audit's page, built from stored tables alone."""

@@ -1,0 +1,91 @@
+"""Serve a flow on a schedule from this process."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from cronsim import CronSim, CronSimError
+
+from etl.errors import InputError
+from flows import server
+from flows.keys import digest
+from flows.runtime import Listener
+
+_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
+
+
+@dataclass(frozen=True)
+class When:
+    cron: str | None
+    interval: timedelta | None
+    timezone: str
+
+
+def when(cron: str | None, every: str | None, timezone: str) -> When:
+    if (cron is None) == (every is None):
+        raise InputError("give either --cron, such as '0 3 * * *', or --every, such as 6h")
+    try:
+        ZoneInfo(timezone)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(f"--timezone {timezone}: not a time zone such as UTC or Asia/Shanghai") from None
+    if cron is not None:
+        try:
+            if len(cron.split()) != 5:
+                raise CronSimError("it needs five fields: minute, hour, day, month, weekday")
+            next(CronSim(cron, datetime.now()))
+        except (CronSimError, StopIteration) as error:
+            raise InputError(f"--cron {cron!r}: {error or 'it never fires'}") from None
+        return When(cron, None, timezone)
+    match = re.fullmatch(r"(\d{1,6}(?:\.\d+)?) *(s|min|m|h|d)?", (every or "").strip())
+    if not match or (seconds := float(match[1]) * _SECONDS[match[2] or "s"]) < 1:
+        raise InputError(f"--every {every}: not a length of time of a second or more, such as 90s, 30min, 6h or 1d")
+    return When(None, timedelta(seconds=seconds), timezone)
+
+
+def serve(
+    flow: str,
+    label: str,
+    parameters: dict[str, Any],
+    schedule: When,
+    port: int,
+    listener: Listener,
+    on_demand: Sequence[tuple[str, dict[str, Any]]] = (),
+) -> None:
+    """Fire the named flow of `flows.deployments` until interrupted. `on_demand` flows are deployed beside it."""
+    # Prefect looks for due work only every 60 and 10 seconds by default, too seldom for a short interval.
+    os.environ.setdefault("PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS", "10")
+    os.environ.setdefault("PREFECT_RUNNER_POLL_FREQUENCY", "3")
+    with server.api(scheduling=True, port=port) as ready:
+        import prefect
+        from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
+        from prefect.schedules import Cron, Interval
+        from prefect.types.entrypoint import EntrypointType
+
+        from flows import deployments
+
+        def deploy(flow: str, name: str, **options: Any) -> Any:
+            return getattr(deployments, flow).to_deployment(name, entrypoint_type=EntrypointType.MODULE_PATH, **options)
+
+        address, zone = ready(), schedule.timezone
+        scheduled = deploy(
+            flow,
+            # Two commands that share a server must not replace each other's deployment.
+            f"{re.sub(r'[^A-Za-z0-9_-]+', '-', label)}-{digest(parameters.get('out'), parameters.get('campaign'))[:6]}",
+            parameters=parameters,
+            schedule=Interval(schedule.interval, timezone=zone)
+            if schedule.interval
+            else Cron(schedule.cron or "", timezone=zone),
+            concurrency_limit=ConcurrencyLimitConfig(limit=1, collision_strategy=ConcurrencyLimitStrategy.CANCEL_NEW),
+        )
+        others = [deploy(name, "on-demand", parameters=defaults) for name, defaults in on_demand]
+        listener.note(f"Prefect UI: {address}")
+        for deployment in [scheduled, *others]:
+            listener.note(f"Serving {deployment.flow_name}/{deployment.name}")
+        listener.note(
+            f"To start one now: PREFECT_API_URL={address}/api prefect deployment run NAME. Ctrl-C stops serving."
+        )
+        prefect.serve(scheduled, *others, print_starting_message=False)

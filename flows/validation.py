@@ -1,0 +1,38 @@
+"""Turn pydantic's errors into a sentence that names the place and the cause."""
+
+import difflib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from etl.errors import InputError
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def suggest(wrong: str, known: list[str]) -> str:
+    nearest = difflib.get_close_matches(wrong.lower(), known, n=1)
+    return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(known)}"
+
+
+def validate(model: type[Model], values: Any, place: Callable[[str | None], str]) -> Model:
+    """`place(key)` says where the key was written; `place(None)`, where the whole was."""
+    try:
+        return model.model_validate(values)
+    except ValidationError as failure:
+        # A misspelt key is also a missing one, and the misspelling is the cause.
+        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    key = str(error["loc"][0]) if error["loc"] else None
+    if error["type"] == "extra_forbidden":
+        raise InputError(f"{place(key)}: unknown key {key!r}; {suggest(str(key), list(model.model_fields))}")
+    if error["type"] == "missing":
+        raise InputError(f"{place(None)}: the key {key!r} is missing")
+    if error["type"] == "value_error":
+        raise InputError(f"{place(key)}: {error['msg'].removeprefix('Value error, ')}")
+    raise InputError(f"{place(key)}: {error['msg'][0].lower()}{error['msg'][1:]}, not {error['input']!r}")
+
+
+def flag(key: str | None) -> str:
+    """The place of a value that came from the command line."""
+    return "--" + key.replace("_", "-") if key else "the options"

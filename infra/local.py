@@ -1,0 +1,105 @@
+"""Start the topology of compose.yaml as local processes on loopback, and deploy prefect.yaml. Ctrl-C stops it all.
+
+    python infra/local.py DIR [--processes 2] [--port 4200] [--scheduler-port 8786]
+
+DIR holds Prefect's database, the logs and the deployments' data. The database is SQLite, unless
+PREFECT_SERVER_DATABASE_CONNECTION_URL names a PostgreSQL one.
+"""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+import urllib.request
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import flows  # noqa: F401  (turns Prefect's telemetry off for every process started here)
+
+LOOPBACK = ("--host", "127.0.0.1")
+NO_DASHBOARD = ("--dashboard-address", "127.0.0.1:0")
+START_SECONDS = 300
+STOP_SECONDS = 15
+
+
+class Services(ExitStack):
+    """Processes that are stopped, last first, when the block ends."""
+
+    def __init__(self, logs: Path) -> None:
+        super().__init__()
+        self.logs = logs
+        self.running: dict[str, subprocess.Popen[bytes]] = {}
+
+    def start(self, name: str, *arguments: str) -> subprocess.Popen[bytes]:
+        with (self.logs / f"{name}.log").open("ab") as log:
+            process = subprocess.Popen(
+                [sys.executable, "-P", "-m", *arguments], stdout=log, stderr=log, start_new_session=True
+            )
+        self.callback(stop, process)
+        self.running[name] = process
+        return process
+
+    def check(self) -> None:
+        for name, process in self.running.items():
+            if process.poll() is not None:
+                sys.exit(f"{name} stopped; see {self.logs / name}.log")
+
+    def wait_for(self, url: str) -> None:
+        direct, deadline = urllib.request.build_opener(urllib.request.ProxyHandler({})), time.time() + START_SECONDS
+        while time.time() < deadline:
+            self.check()
+            with suppress(OSError), direct.open(url, timeout=5):
+                return
+            time.sleep(0.5)
+        sys.exit(f"{url} did not answer in {START_SECONDS} s; see {self.logs}")
+
+
+def stop(process: subprocess.Popen[bytes]) -> None:
+    with suppress(ProcessLookupError, subprocess.TimeoutExpired):
+        os.killpg(process.pid, signal.SIGTERM)
+        process.wait(STOP_SECONDS)
+    with suppress(ProcessLookupError):
+        os.killpg(process.pid, signal.SIGKILL)
+    process.wait()
+
+
+def main(
+    directory: Annotated[Path, typer.Argument(metavar="DIR")],
+    processes: int = 2,
+    port: int = 4200,
+    scheduler_port: int = 8786,
+) -> None:
+    directory = directory.resolve()
+    (directory / "logs").mkdir(parents=True, exist_ok=True)
+    api, scheduler = f"http://127.0.0.1:{port}/api", f"tcp://127.0.0.1:{scheduler_port}"
+    os.environ.update(
+        PREFECT_HOME=str(directory / "prefect"), PREFECT_API_URL=api, CACI_SCHEDULER=scheduler, CACI_DATA=str(directory)
+    )
+    deployments = str(Path(__file__).resolve().with_name("prefect.yaml"))
+    os.chdir(directory)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt), Services(directory / "logs") as services:
+        services.start("prefect-server", "prefect", "--no-prompt", "server", "start", *LOOPBACK, "--port", str(port))
+        services.start("dask-scheduler", "dask", "scheduler", *LOOPBACK, *NO_DASHBOARD, "--port", str(scheduler_port))
+        sizes = "--nworkers", str(processes), "--nthreads", "1"
+        services.start("dask-worker", "dask", "worker", scheduler, *LOOPBACK, *NO_DASHBOARD, *sizes)
+        services.wait_for(f"{api}/health")
+        # The worker creates its pool: `prefect work-pool create` would make the server contact GitHub.
+        pool = "--pool", "caci", "--type", "process", "--install-policy", "never"
+        services.start("prefect-worker", "prefect", "worker", "start", *pool)
+        services.wait_for(f"{api}/work_pools/caci")
+        if services.start("deploy", "prefect", "--no-prompt", "deploy", "--all", "--prefect-file", deployments).wait():
+            services.check()
+        del services.running["deploy"]
+        print(f"Ready. Prefect UI: http://127.0.0.1:{port}\nPREFECT_API_URL={api}\n--scheduler {scheduler}", flush=True)
+        while True:
+            services.check()
+            time.sleep(1)
+
+
+if __name__ == "__main__":
+    typer.run(main)

@@ -1,0 +1,117 @@
+"""Run the product's commands as a user does, in processes of their own."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+import uuid
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+BIN = Path(sys.executable).parent
+ROOT = Path(__file__).parents[1]
+PATIENCE = 300  # seconds; only ever used up by a test that fails
+
+
+def until(condition, what):
+    deadline = time.monotonic() + PATIENCE
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.02)
+    return result
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+class Command:
+    """A started command. Its descendants are known by a mark in their environment, even once they are orphans."""
+
+    def __init__(self, arguments, folder, environment, **options):
+        self.mark = uuid.uuid4().hex
+        self.log = folder / f".log-{self.mark}"
+        program = BIN / arguments[0] if (BIN / arguments[0]).exists() else arguments[0]
+        with self.log.open("wb") as log:
+            self.process = subprocess.Popen(
+                [program, *map(str, arguments[1:])],
+                cwd=options.pop("cwd", folder),
+                env={**environment, "CACI_TEST_MARK": self.mark},
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+                **options,
+            )
+
+    @property
+    def output(self):
+        return self.log.read_text()
+
+    def wait(self, status=0):
+        assert self.process.wait(PATIENCE) == status, self.output
+        return self.output
+
+    def reach(self, condition, what):
+        """Wait for something to happen while the command still runs."""
+
+        def reached():
+            assert self.process.poll() is None, f"ended before {what}:\n{self.output}"
+            return condition()
+
+        return until(reached, what)
+
+    def family(self):
+        found = []
+        for process in psutil.process_iter():
+            with suppress(psutil.Error):
+                if process.environ().get("CACI_TEST_MARK") == self.mark:
+                    found.append(process)
+        return found
+
+    def kill(self):
+        self.process.kill()
+        for process in self.family():
+            with suppress(psutil.Error):
+                process.kill()
+        self.process.wait()
+
+
+class Shell:
+    """Starts commands in one folder, confined to loopback."""
+
+    def __init__(self, folder):
+        self.folder, self.started = folder, []
+        self.addresses = folder / ".addresses"
+        self.addresses.touch()
+        self.environment = {
+            **os.environ,
+            "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}",
+            "PYTHONPATH": str(ROOT / "tests" / "flows" / "guard"),
+            "CACI_TEST_ADDRESSES": str(self.addresses),
+            "CACI_CACHE": str(folder / "cache"),
+        }
+
+    def start(self, *arguments, env=None, **options):
+        self.started.append(Command(arguments, self.folder, {**self.environment, **(env or {})}, **options))
+        return self.started[-1]
+
+    def run(self, *arguments, status=0, **options):
+        output = self.start(*arguments, **options).wait(status)
+        assert "Traceback" not in output, output
+        return output
+
+    def beyond_loopback(self):
+        lines = self.addresses.read_text().splitlines()
+        return sorted({line for line in lines if line.split(" ")[2] not in ("127.0.0.1", "::1", "localhost")})
+
+    def close(self):
+        for command in self.started:
+            command.kill()

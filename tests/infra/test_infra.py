@@ -1,0 +1,71 @@
+import json
+
+import pytest
+import yaml
+
+from tests.commands import ROOT, free_port, until
+from tests.flows.studies import results, write_study
+
+INFRA = ROOT / "infra"
+MANIFESTS = sorted((INFRA / "kubernetes").glob("*.yaml"))
+COMPOSE = yaml.safe_load((INFRA / "compose.yaml").read_text())
+RESOURCES = [resource for path in MANIFESTS for resource in yaml.safe_load_all(path.read_text())]
+
+
+@pytest.mark.parametrize(
+    ("command", "success"),
+    [
+        (["hadolint", INFRA / "Dockerfile"], ""),
+        (["check-jsonschema", "--builtin-schema", "vendor.compose-spec", INFRA / "compose.yaml"], "ok"),
+        (["kubernetes-validate", "--strict", *MANIFESTS], "Validated"),
+    ],
+    ids=lambda value: value[0] if isinstance(value, list) else "",
+)
+def test_the_checkers_accept_the_files(shell, command, success):
+    output = shell.run(*command)
+    assert success in output
+    assert "WARN" not in output
+
+
+def test_compose_names_only_its_own_services_and_publishes_only_on_loopback():
+    services = COMPOSE["services"]
+    assert {name for service in services.values() for name in service.get("depends_on", {})} <= set(services)
+    assert [port for service in services.values() for port in service.get("ports", [])] == ["127.0.0.1:4200:4200"]
+    secrets = [v for s in services.values() for k, v in s.get("environment", {}).items() if "AUTH" in k or "PASS" in k]
+    assert len(secrets) == 4
+    assert all(value.startswith("${") for value in secrets)
+
+
+def test_kubernetes_has_the_same_parts_and_exposes_none():
+    pods = {resource["metadata"]["name"] for resource in RESOURCES if "template" in resource.get("spec", {})}
+    assert pods == set(COMPOSE["services"])
+    services = [resource["spec"] for resource in RESOURCES if resource["kind"] == "Service"]
+    assert {(service.get("type"), service["selector"]["app"] in pods) for service in services} == {(None, True)}
+    assert not {"Secret", "Ingress"} & {resource["kind"] for resource in RESOURCES}
+
+
+def test_the_local_topology_deploys_prefect_yaml_and_runs_it_through_a_process_worker(caci, shell, tmp_path):
+    port = free_port()
+    topology = shell.start("python", INFRA / "local.py", "stack", "--port", port, "--scheduler-port", free_port())
+    study = write_study(tmp_path)
+    caci("run", study, "--out", "alone")
+    caci("campaign", "init", "stack/campaign", "--budget", 9, "--k", 1, "--contexts", "a", "--bid-max", 1)
+    (tmp_path / "stack/inbox").mkdir()
+    (tmp_path / "stack/inbox/bids-1.csv").write_text("worker_id,bid,context_a\nann,0.5,0.5\n")
+    topology.reach(lambda: "Ready" in topology.output, "the topology")
+
+    trigger, env = (
+        ("prefect", "deployment", "run"),
+        {"PREFECT_API_URL": f"http://127.0.0.1:{port}/api", "DO_NOT_TRACK": "1"},
+    )
+    shell.run(*trigger, "caci-study/nightly", "--param", f"study={json.dumps(str(study))}", env=env)
+    shell.run(*trigger, "caci-campaign-inbox/inbox", env=env)
+    topology.reach((tmp_path / "stack/nightly/latest").exists, "the study")
+    topology.reach((tmp_path / "stack/outbox/offers-1.csv").exists, "the offers")
+    assert results(tmp_path / "stack/nightly/latest").equals(results(tmp_path / "alone"))
+    assert "check cluster" in (tmp_path / "stack/logs/prefect-worker.log").read_text()
+
+    topology.process.terminate()
+    topology.wait()
+    until(lambda: not topology.family(), "every process to end")
+    assert shell.beyond_loopback() == []
