@@ -27,7 +27,7 @@ bench: $(VENV)/.dev
 
 lock: $(BIN)/uv
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate --all-extras --group dev \
-		--no-emit-package caci --output-file requirements.lock pyproject.toml
+		--output-file requirements.lock pyproject.toml
 
 $(BIN)/uv:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "caci needs Python 3.11 or newer: make PYTHON=python3.11")'
