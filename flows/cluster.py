@@ -85,9 +85,13 @@ def connect(address: str | None) -> Iterator["Client | None"]:
     from distributed.client import FutureCancelledError
     from distributed.comm.core import CommClosedError
 
+    class Connection(Client):
+        def __del__(self) -> None:
+            """Dask's would close a client that never connected, which hangs and then prints a traceback."""
+
     _quiet()
     try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        client = Connection(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (ValueError, TypeError) as error:
         raise InputError(f"--scheduler {address}: {error}") from None
     except (OSError, RuntimeError) as error:

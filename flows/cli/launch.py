@@ -65,13 +65,14 @@ def launch(
             if place.scheduler:
                 with cluster.connect(place.scheduler):
                     pass  # an unreachable scheduler fails before Prefect is waited for
-            os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
             ready = stack.enter_context(server.api()) if flow else None
             terminal.progress("Starting", 0, 1)
             runtime = stack.enter_context(started(place, out, terminal, Untracked()))
             if flow is None or ready is None:
                 terminal.progress("Starting", 1, 1)
                 return work(runtime)
+            os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+
             from flows.tracking import Tracked, as_flow_run
 
             ready()

@@ -99,7 +99,7 @@ def _experiment_figures(name: str, runs: pd.DataFrame, results: Results, palette
             )
     if len(cells := results.cells[results.cells["experiment"] == name]):
         title = f"{name} ({source} data): caci, budget {standings.amount(largest['budget'])}, first repeat"
-        caption = "The cell means that caci learned beside the true ones. Larger squares had more observations."
+        caption = "The cell means that caci learned beside the true ones. Larger squares were observed more."
         contexts = results.manifest["experiments"][name]["contexts"]
         drawings.append(Drawing(stem(name, "cells"), title, caption, "cell_means", (cells, contexts), 3.0))
     if (audit := results.incentives.get(name)) and audit["curves"]:

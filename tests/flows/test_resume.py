@@ -42,8 +42,18 @@ def test_adding_a_budget_or_a_mechanism_computes_only_the_new_rows(caci, tmp_pat
 
 @pytest.mark.parametrize(
     "edit",
-    [{"k": 6}, {"alpha": 0.3}, {"granularity": 7}, {"bids": "truthful"}, {"bid_max": 2}, {"contexts": ["a"]}]
-    + [{"setting": "online"}, {"name": "other"}, "seed", "table"],
+    [
+        {"k": 6},
+        {"alpha": 0.3},
+        {"granularity": 7},
+        {"bids": "truthful"},
+        {"bid_max": 2},
+        {"contexts": ["a"]},
+        {"setting": "online"},
+        {"name": "other"},
+        "seed",
+        "table",
+    ],
     ids=str,
 )
 def test_an_edit_never_reuses_a_stale_row(caci, tmp_path, edit):
@@ -118,7 +128,7 @@ def test_sigkill_during_ingest(caci, shell, tmp_path):
         caci("generate", "taxi", "--out", f"dump/{part}", "--size", "40MB", "--layout", "single", "--seed", part)
     write_study(tmp_path, dataset={"kind": "taxi", "path": "dump"})
     first = shell.start("caci", *RUN, "--processes", 0, "--no-tracking")
-    first.reach(lambda: len(list(tmp_path.glob("cache/**/*.json"))) > 1, "two parsed blocks")
+    first.reach(lambda: len(list(tmp_path.glob("cache/parts/*/receipt"))) > 1, "two parsed blocks")
     first.kill()
     assert not (tmp_path / "out/results.parquet").exists()
     assert "parsed blocks" in caci(*RUN, "--cache", "cache").err

@@ -17,7 +17,7 @@ RESOURCES = [resource for path in MANIFESTS for resource in yaml.safe_load_all(p
     [
         (["hadolint", INFRA / "Dockerfile"], ""),
         (["check-jsonschema", "--builtin-schema", "vendor.compose-spec", INFRA / "compose.yaml"], "ok"),
-        (["kubernetes-validate", "--strict", *MANIFESTS], "Validated"),
+        (["kubernetes-validate", "--strict", *MANIFESTS], "passed"),
     ],
     ids=lambda value: value[0] if isinstance(value, list) else "",
 )

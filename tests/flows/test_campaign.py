@@ -1,0 +1,269 @@
+import json
+import sqlite3
+import time
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pytest
+
+INIT = ("campaign", "init", "c", "--contexts", "a,b", "--bid-max", 1)
+
+# Waits inside the round's transaction: before anything is written, or while its state is being saved.
+STALLING = """
+import os, pathlib, time
+from mechanisms import Mechanism
+
+def stall(moment):
+    while os.environ.get("STALL") == moment and pathlib.Path("hold").exists():
+        pathlib.Path("waiting").touch()
+        time.sleep(0.02)
+
+class Stalling(Mechanism):
+    def score(self, workers):
+        stall("scoring")
+        return workers.contexts[:, 0]
+
+    def __getattribute__(self, name):
+        if name == "__dict__" and self.t > 1:
+            stall("saving")
+        return super().__getattribute__(name)
+"""
+
+
+def write_bids(path, seed=0, size=30, **columns):
+    rng = np.random.default_rng(seed)
+    a, b = rng.random((2, size)).round(3)
+    usual = {"worker_id": [f"{i:03d}" for i in range(size)], "bid": rng.uniform(0.2, 1, size).round(6)}
+    table = pd.DataFrame({**usual, "context_a": a, "context_b": b, **columns})
+    table.to_csv(path, index=False)
+    return table
+
+
+def read(path):
+    return pd.read_csv(path, dtype=str, keep_default_na=False)
+
+
+@pytest.fixture
+def status(caci):
+    return lambda: json.loads(caci("campaign", "status", "c", "--json").out)
+
+
+@pytest.fixture
+def hire(caci):
+    return lambda name, bids="bids.csv", **expect: caci(
+        "campaign", "hire", "c", bids, "--round", name, "--out", "offers.csv", **expect
+    )
+
+
+@pytest.fixture
+def observe(caci, tmp_path):
+    def call(name, *rows, **expect):
+        (tmp_path / "rewards.csv").write_text(
+            "worker_id,reward\n" + "".join(f"{worker},{reward}\n" for worker, reward in rows)
+        )
+        return caci("campaign", "observe", "c", "rewards.csv", "--round", name, **expect)
+
+    return call
+
+
+@pytest.fixture
+def first_round(caci, hire, tmp_path):
+    """The ids hired in round r1."""
+    caci(*INIT, "--budget", 100, "--k", 4)
+    write_bids(tmp_path / "bids.csv")
+    hire("r1")
+    return read(tmp_path / "offers.csv").worker_id.tolist()
+
+
+@pytest.mark.parametrize("mechanism", ["adaptive", "caci"])
+def test_a_campaign_to_the_end_of_its_budget(caci, tmp_path, status, hire, observe, mechanism):
+    caci(*INIT, "--budget", 60, "--k", 4, "--unit", 0.01, "--mechanism", mechanism)
+    paid, rounds = Decimal(0), 0
+    while status()["remaining"] >= 4:
+        bids = write_bids(tmp_path / "bids.csv", rounds := rounds + 1).set_index("worker_id")
+        hire(rounds)
+        offers = read(tmp_path / "offers.csv")
+        for worker, payment in zip(offers.worker_id, map(Decimal, offers.payment), strict=True):
+            assert payment % Decimal("0.01") == 0
+            assert bids.bid[worker] <= float(payment) <= 1
+            paid += payment
+        observe(rounds, *((worker, bids.context_a[worker]) for worker in offers.worker_id[1:]))
+    write_bids(tmp_path / "bids.csv", bid=1.0)
+    assert "the budget cannot cover this round" in hire("last", status=1).err
+    caci("campaign", "export", "c", "--out", "ledger.csv")
+    ledger, facts = read(tmp_path / "ledger.csv"), status()
+    assert 56 < paid == sum(map(Decimal, ledger.payment)) == Decimal(repr(facts["spent"])) <= 60
+    assert (facts["rounds"], facts["hires"], facts["awaited"]) == (rounds, len(ledger), rounds)
+    assert (ledger.reward == "").sum() == rounds
+
+
+def test_it_learns_whom_to_hire(caci, tmp_path, hire, observe):
+    caci(*INIT, "--budget", 900, "--k", 10)
+    for number in range(25):
+        bids = write_bids(tmp_path / "bids.csv", number, 100, worker_id=np.arange(100) + 100 * number, bid=0.5)
+        hire(number)
+        hired = bids.set_index("worker_id").loc[read(tmp_path / "offers.csv").worker_id.astype(int)]
+        observe(number, *zip(hired.index, (hired.context_b > 0.7).astype(int), strict=True))
+    assert (hired.context_b > 0.7).mean() >= 0.9
+
+
+def test_repeating_a_round_charges_nothing_and_other_bids_are_refused(tmp_path, first_round, status, hire):
+    offers, before = (tmp_path / "offers.csv").read_bytes(), status()
+    write_bids(tmp_path / "bids.csv")[::-1].to_csv(
+        tmp_path / "saved.csv", sep=";", decimal=",", encoding="utf-16", index=False
+    )
+    (tmp_path / "offers.csv").unlink()
+    assert "already charged" in hire("r1", "saved.csv").out
+    write_bids(tmp_path / "bids.csv", seed=1)
+    assert "already hired from different bids" in hire("r1", status=2).err
+    assert ((tmp_path / "offers.csv").read_bytes(), status()) == (offers, before)
+
+
+def test_rewards_are_applied_whole_or_not_at_all(first_round, status, observe):
+    one, two, *_ = first_round
+    observe("r1", (one, 1))
+    assert "0 new rewards" in observe("r1", (one, 1.0)).out
+    for rows, message in [
+        ([(two, 1), ("nobody", 1)], "line 3: worker 'nobody' was not hired in round 'r1'"),
+        ([(two, 1), (one, 0)], f"line 3: worker '{one}' already has the reward 1"),
+        ([(two, 1), (two, 0)], f"line 3: worker '{two}' already has the reward 1"),
+        ([(two, 1), (one, 7)], "line 3: the reward 7 is outside [0, 1]"),
+        ([(two, "good")], "line 2"),
+    ]:
+        assert message in observe("r1", *rows, status=2).err
+    assert "no round 'r2'" in observe("r2", (two, 1), status=2).err
+    assert (status()["awaited"], status()["reward"]) == (3, 1)
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "message"),
+    [
+        ("bid", 1.2, "line 4: the bid 1.2 must be"),
+        ("bid", 0, "line 4: the bid 0 must be"),
+        ("bid", np.nan, "line 4"),
+        ("context_b", 3, "line 4: context_b is 3, outside the declared [0, 1]"),
+        ("worker_id", "000", "line 4: worker '000' has already bid"),
+    ],
+)
+def test_a_bad_bid_file_charges_nothing(tmp_path, first_round, status, hire, column, value, message):
+    bids, before = write_bids(tmp_path / "bids.csv"), status()
+    bids.loc[2, column] = value
+    bids.to_csv(tmp_path / "bids.csv", index=False)
+    assert f"bids.csv, {message}" in hire("r2", status=2).err
+    assert status() == before
+
+
+@pytest.mark.parametrize("size", [0, 3])
+def test_too_few_bidders(tmp_path, first_round, hire, size):
+    write_bids(tmp_path / "bids.csv", size=size)
+    assert f"needs 4 bidders and has {size}" in hire("r2", status=2).err
+
+
+def test_the_offers_never_replace_a_file_of_the_users(caci, tmp_path, first_round, status):
+    before = (tmp_path / "bids.csv").read_bytes(), status()
+    assert (
+        "did not write" in caci("campaign", "hire", "c", "bids.csv", "--round", "r2", "--out", "bids.csv", status=2).err
+    )
+    assert "did not write" in caci("campaign", "export", "c", "--out", "c/campaign.sqlite", status=2).err
+    assert "already holds a campaign" in caci(*INIT, "--budget", 5, "--k", 1, status=2).err
+    assert ((tmp_path / "bids.csv").read_bytes(), status()) == before
+
+
+def test_natural_units_and_ids_that_look_like_formulas(caci, tmp_path, hire, observe, status):
+    caci(
+        "campaign",
+        "init",
+        "c",
+        "--budget",
+        9,
+        "--k",
+        2,
+        "--bid-max",
+        2,
+        "--contexts",
+        "Metres=100:500:clip,fans=0:99:log",
+    )
+    (tmp_path / "bids.csv").write_text("Worker ID,Bid,context_metres,context_fans\n=1+1,1,200,9\n-x1,1,9000,99\n")
+    hire("1")
+    stored = sqlite3.connect(tmp_path / "c/campaign.sqlite").execute("SELECT contexts FROM hires ORDER BY worker_id")
+    assert np.array([json.loads(row) for (row,) in stored]) == pytest.approx(np.array([[1, 1], [0.25, 0.5]]))
+    offered = read(tmp_path / "offers.csv").worker_id
+    assert sorted(offered) == ["'-x1", "'=1+1"]
+    observe("1", *((worker, 1) for worker in offered))
+    assert status()["awaited"] == 0
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (("--mechanism", "baseline"), "true abilities"),
+        (("--contexts", "a=5:1"), "LOW < HIGH"),
+        (("--contexts", "a,a"), "twice"),
+        (("--unit", "0.3"), "whole number of units"),
+        (("--budget", "nan"), "budget must"),
+    ],
+)
+def test_wrong_terms_start_nothing(caci, tmp_path, flags, message):
+    assert message in caci(*INIT, "--budget", 9, "--k", 2, *flags, status=2).err
+    assert "holds no campaign" in caci("campaign", "status", "c", status=2).err
+
+
+@pytest.mark.parametrize("moment", ["scoring", "saving"])
+def test_sigkill_inside_a_rounds_transaction(shell, tmp_path, status, moment):
+    (tmp_path / "stalling.py").write_text(STALLING)
+    (tmp_path / "hold").touch()
+    shell.environment["PYTHONPATH"] += f":{tmp_path}"
+    shell.run("caci", *INIT, "--budget", 100, "--k", 4, "--mechanism", "stalling:Stalling")
+    write_bids(tmp_path / "bids.csv")
+    command = "caci", "campaign", "hire", "c", "bids.csv", "--round", "r1", "--out", "offers.csv"
+    doomed = shell.start(*command, env={"STALL": moment})
+    doomed.reach((tmp_path / "waiting").exists, "the transaction")
+    assert (tmp_path / "c/campaign.sqlite-journal").exists() == (moment == "saving")
+    doomed.kill()
+    assert [status()[name] for name in ("spent", "remaining", "rounds", "hires")] == [0, 100, 0, 0]
+    assert not (tmp_path / "offers.csv").exists()
+    shell.run(*command)
+    assert Decimal(repr(status()["spent"])) == sum(map(Decimal, read(tmp_path / "offers.csv").payment))
+    assert shell.addresses.read_text() == ""  # no server, no socket
+
+
+@pytest.mark.parametrize(("second", "rounds", "statuses"), [("r1", 1, [0, 0]), ("r2", 1, [0, 1])])
+def test_two_hires_at_once(shell, tmp_path, status, second, rounds, statuses):
+    """The budget covers one round. The second command arrives while the first is inside its transaction."""
+    (tmp_path / "stalling.py").write_text(STALLING)
+    (tmp_path / "hold").touch()
+    shell.environment["PYTHONPATH"] += f":{tmp_path}"
+    shell.run("caci", *INIT, "--budget", 7, "--k", 4, "--mechanism", "stalling:Stalling")
+    write_bids(tmp_path / "bids.csv", bid=1.0)
+    command = "caci", "campaign", "hire", "c", "bids.csv", "--round"
+    one = shell.start(*command, "r1", "--out", "one.csv", env={"STALL": "scoring"})
+    one.reach((tmp_path / "waiting").exists, "the transaction")
+    two = shell.start(*command, second, "--out", "two.csv")
+    two.reach(lambda: any(file.path.endswith(".sqlite") for p in two.family() for file in p.open_files()), "the ledger")
+    time.sleep(1)  # so that it is waiting for the lock, though the outcome is the same if it is not
+    (tmp_path / "hold").unlink()
+    assert [one.process.wait(), two.process.wait()] == statuses
+    assert [status()[name] for name in ("spent", "remaining", "rounds", "hires")] == [4, 3, rounds, 4]
+    assert {path.read_bytes() for path in tmp_path.glob("[ot][nw][eo].csv")} == {(tmp_path / "one.csv").read_bytes()}
+
+
+def test_the_inbox_takes_files_in_order_and_sets_bad_ones_aside(caci, tmp_path, status):
+    caci(*INIT, "--budget", 100, "--k", 30)
+    (inbox := tmp_path / "in").mkdir()
+    for name in ("bids-10.csv", "bids-2.csv", "bids-11.csv.part"):
+        write_bids(inbox / name)
+    write_bids(inbox / "bids-3.csv", bid=5)
+    (inbox / "rewards-2.csv").write_text("worker_id,reward\n007,1\n")
+    (inbox / "notes.txt").write_text("hello")
+    command = "campaign", "inbox", "c", "--inbox", "in", "--outbox", "offers", "--settle"
+    assert "0 files applied" in caci(*command, 1000).out
+    assert "3 files applied, 2 set aside" in caci(*command, 0).out
+    assert [status()[name] for name in ("rounds", "latest_round", "awaited")] == [2, "10", 59]
+    assert sorted(path.name for path in (tmp_path / "offers").iterdir()) == ["offers-10.csv", "offers-2.csv"]
+    assert "line 2: the bid 5" in (inbox / "rejected/bids-3.csv.reason.txt").read_text()
+    assert sorted(path.name for path in inbox.iterdir()) == [".caci", "bids-11.csv.part", "done", "rejected"]
+
+    write_bids(inbox / "bids-2.csv")  # as after a crash between the charge and the move
+    assert "already charged" in caci(*command, 0).err
+    assert (status()["rounds"], len(list(inbox.glob("done/bids-2.csv*")))) == (2, 2)

@@ -1,0 +1,59 @@
+import pytest
+
+from tests.flows.studies import results, write_study
+
+MINE = """
+from mechanisms import Mechanism
+from .weights import POWER
+
+class Mine(Mechanism):
+    def score(self, workers):
+        return workers.contexts.prod(axis=1) ** float(self.task.argument or POWER)
+"""
+
+
+@pytest.fixture
+def package(tmp_path):
+    (folder := tmp_path / "lab" / "ideas").mkdir(parents=True)
+    (folder / "first.py").write_text(MINE)
+    (folder / "weights.py").write_text("POWER = 1\n")
+    return folder
+
+
+def test_editing_a_mechanism_or_what_it_imports_invalidates_only_its_rows(caci, tmp_path, package):
+    write_study(package.parent, {"mechanisms": ["ideas.first:Mine", "ideas.first:Mine:0", "cheapest"]})
+    caci("run", "lab/study.toml", "--out", "out")
+    regret = results(tmp_path / "out").groupby("mechanism").regret.sum()
+    assert regret["ideas.first:Mine"] == 0  # it scores by the synthetic field itself
+    assert regret["ideas.first:Mine:0"] == regret["cheapest"] > 0
+    assert "ideas.first:Mine" in (tmp_path / "out/report.html").read_text()
+
+    (package / "weights.py").write_text("POWER = 0\n")
+    assert "Reused 4 of 8 runs" in caci("run", "lab/study.toml", "--out", "out").err
+    assert results(tmp_path / "out").groupby("mechanism").regret.sum().nunique() == 1
+
+
+def test_an_entry_point(caci, tmp_path, package, monkeypatch):
+    (metadata := package.parent / "ideas-1.dist-info").mkdir()
+    (metadata / "METADATA").write_text("Name: ideas\nVersion: 1\n")
+    (metadata / "entry_points.txt").write_text("[caci.mechanisms]\nbright = ideas.first:Mine\n")
+    monkeypatch.syspath_prepend(package.parent)
+    write_study(tmp_path, {"mechanisms": ["bright", "bright:0"]})
+    caci("run", "study.toml", "--out", "out")
+    assert (results(tmp_path / "out").regret == 0).tolist() == [True, True, False, False]
+    write_study(tmp_path, {"mechanisms": ["brigth"]})
+    assert "did you mean 'bright'?" in caci("run", "study.toml", "--out", "out", status=2).err
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ("POWER = (", "weights.py, line 1"),
+        ("POWER = 1 / 0", "ZeroDivisionError"),
+        ("import absent_library", "absent_library"),
+    ],
+)
+def test_a_mechanism_that_cannot_be_loaded(caci, package, source, message):
+    (package / "weights.py").write_text(source)
+    write_study(package.parent, {"mechanisms": ["ideas.first:Mine"]})
+    assert message in caci("run", "lab/study.toml", "--out", "out", status=2).err

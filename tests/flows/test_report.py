@@ -1,0 +1,135 @@
+import csv
+import json
+import os
+import re
+import shutil
+
+import pandas as pd
+import pytest
+from playwright.sync_api import sync_playwright
+
+from flows.report import latex, standings
+from flows.report.drawing import stem
+from flows.report.style import looks
+from mechanisms.registry import BUILT_IN
+from tests.flows.studies import write_study
+
+HOSTILE = "=1+1 <img src=x onerror=alert(1)> $x_{%}$ \\input{a} [b] ../深圳"
+
+
+@pytest.fixture
+def page():
+    """Headless Chromium with the network off. `page.problems` lists console errors, dialogs and requests."""
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if chromium is None and not os.environ.get("CI"):
+        pytest.skip("no Chromium on the PATH")
+    quiet = ["--disable-background-networking", "--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND"]
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=quiet)
+        page = browser.new_context(offline=True).new_page()
+        page.problems = problems = []
+        page.on("console", lambda message: problems.append(message.text))
+        for event in ("pageerror", "dialog"):
+            page.on(event, lambda what: problems.append(what))
+        page.on("request", lambda request: request.is_navigation_request() or problems.append(request.url))
+        yield page
+        browser.close()
+
+
+def shown_images(page):
+    return page.evaluate("[...document.images].filter(image => image.complete && image.naturalWidth > 0).length")
+
+
+def test_the_report_opens_offline_with_its_figures_and_keeps_names_as_text(caci, tmp_path, page):
+    experiment = {"name": HOSTILE, "mechanisms": ["baseline", "caci", "random"], "incentives": "caci"}
+    sweeps = {"budgets": [500, 2000], "workers": [100, 300]}
+    write_study(tmp_path, experiment | sweeps, dataset={"kind": "taxi", "stand_in": "demo"}, repeats=5)
+    caci("run", "study.toml", "--out", "out")
+    (tmp_path / "alone").mkdir()
+    page.goto(shutil.copyfile(tmp_path / "out/report.html", tmp_path / "alone/report.html").as_uri())
+    figures = sorted(path.name.rpartition("_")[2] for path in (tmp_path / "out/figures").glob("*.png"))
+    assert figures == [
+        f"{name}.png" for name in ["budget-split", "budget", "cells", "incentives", "map", "workers-split", "workers"]
+    ]
+    assert shown_images(page) == len(list((tmp_path / "out/figures").glob("*.pdf"))) == page.locator("img").count() == 7
+    assert page.problems == []
+    assert re.match(
+        r"caci earned most: [\d.]+% of the baseline. Its paired lead over random is .* outside the 95%",
+        page.inner_text(".answer"),
+    )
+    assert page.inner_text("#experiment-1") == HOSTILE
+    assert "Generated stand-ins, not real data: crowd" in page.inner_text("body")
+    assert "dropped: out_of_area" in page.inner_text("body")
+    assert all("generated data" in image.get_attribute("alt") for image in page.locator("img").all())
+    for name in ("results.csv", "summary.csv"):
+        with (tmp_path / "out" / name).open(encoding="utf-8-sig") as table:
+            assert {(row["experiment"], row["source"]) for row in csv.DictReader(table)} == {
+                ("'" + HOSTILE, "generated")
+            }
+    assert f"{latex.escape(HOSTILE)} & generated" in (tmp_path / "out/summary.tex").read_text()
+
+
+def test_the_report_is_rebuilt_from_the_stored_tables_alone(caci, tmp_path):
+    write_study(tmp_path, {"mechanisms": ["caci"]}, repeats=1)
+    caci("run", "study.toml", "--out", "out")
+    out = tmp_path / "out"
+    first = (out / "report.html").read_text()
+    assert "cannot tell" in first
+    for folder in (out / ".caci/partitions", out / "figures"):
+        shutil.rmtree(folder)
+    for path in (out / "report.html", tmp_path / "study.toml"):
+        path.unlink()
+    caci("report", "out")
+    assert (out / "report.html").read_text() == first
+    assert len(list(out.glob("figures/*"))) == 6
+
+    (out / "results.parquet").write_bytes(b"PAR1")
+    assert "results.parquet: is missing or damaged" in caci("report", "out", status=2).err
+    (out / "manifest.json").write_text(json.dumps({"format_version": 2}))
+    assert "upgrade caci" in caci("report", "out", status=2).err
+    assert "does not hold a finished" in caci("report", "elsewhere", status=2).err
+
+
+@pytest.mark.parametrize(("gaps", "clear"), [([9, 10, 11], True), ([-20, 10, 40], False), ([10], None)])
+def test_the_lead_is_paired(gaps, clear):
+    """The worlds differ by far more than the mechanisms do, so only a paired interval can find the first lead."""
+    rows = [
+        {"mechanism": name, "repeat": repeat, "expected_reward": 1000 * (repeat + 1) + extra, "regret": 500 - extra}
+        for repeat, gap in enumerate(gaps)
+        for name, extra in {"baseline": 500, "b": 0, "a": gap}.items()
+    ]
+    [winner] = standings.winners(pd.DataFrame(rows).assign(experiment="e", source="real", budget=1, workers=1))
+    assert (winner.mechanism, winner.runner_up, winner.clear, winner.lead[:2]) == ("a", "b", clear, "10")
+    assert winner.share == ("80.4%" if len(gaps) == 3 else "67.3%")
+
+
+def test_latex_escapes():
+    assert latex.escape("a_b & 5% \\x{y} [z]\n#") == r"a\_b \& 5\% \textbackslash{}x\{y\} {[}z] \#"
+
+
+def test_each_mechanism_has_its_own_colour_and_marker_in_every_study():
+    every = looks([*(BUILT_IN.keys() - {"eps-first"}), "eps-first:0.3", "eps-first:0.5", "mine:One", "mine:Two"])
+    assert len({look.colour for look in every.values()}) == len({look.marker for look in every.values()}) == len(every)
+    assert looks(["caci"])["caci"] == every["caci"]
+
+
+def test_figure_names_are_safe_and_distinct():
+    stems = {stem(name, "budget") for name in ["a", "A", "a/", "../a", "深", "圳", "a" * 200, "a" * 199]}
+    assert len(stems) == 8
+    assert all(re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,80}", name) for name in stems)
+
+
+def test_the_audit_passes_sound_mechanisms_and_fails_broken_ones(caci, tmp_path, page):
+    write_study(tmp_path, {"mechanisms": ["caci", "adaptive"]})
+    assert "none" in caci("audit", "study.toml", "--out", "out").out
+    page.goto((tmp_path / "out/audit.html").as_uri())
+    assert (shown_images(page), page.problems) == (2, [])
+    assert page.inner_text(".answer").startswith("No guarantee was broken")
+    assert "regret bound" in set(pd.read_csv(tmp_path / "out/audit.csv").check)
+
+    shutil.copy(os.path.join(os.path.dirname(__file__), "../mechanisms/broken.py"), tmp_path)
+    write_study(tmp_path, {"mechanisms": ["caci", "broken:PayAsBid", "broken:Overspender"]})
+    said = caci("audit", "study.toml", "--out", "out", status=1).err
+    assert "broken:PayAsBid breaks 'truthful per slot'" in said
+    assert "broken:Overspender breaks 'budget'" in said
+    assert "caci breaks" not in said
