@@ -59,7 +59,7 @@ def refuse_unparsable(parsed: Parsed, place: str, rows: str, share: float) -> No
     """Fail if too many of these `rows` (fixes, users, reviews) are unparsable."""
     bad = parsed.total(f"unparsable_{rows}")
     read = bad + parsed.total(rows)
-    if bad > share * read and (bad > _TOLERATED_ROWS or bad == read or not share):
+    if bad > share * read and (bad > _TOLERATED_ROWS or 2 * bad > read or not share):
         layout = next(found["description"] for found in parsed.recognised if found["traits"]["counts_as"] == rows)
         raise InputError(
             f"{place}: {bad:,} of {read:,} {rows} are unparsable, more than the {share * 100:g}% that "

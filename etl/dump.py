@@ -13,6 +13,7 @@ WORKERS = "workers.parquet"
 TRACE = "trace.parquet"
 _NAMED = 3  # files named in one note; quality.json has them all
 _LAYOUTS_SHOWN = 6
+_NOTABLE_SHARE = 0.01  # of unparsable rows: above it, the note becomes a warning
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,10 @@ def report(kind: str, parsed: ingest.Parsed, quality: Facts, notes: list[str], w
         more = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
         (doubts if suspect else read).append(f"Skipped {', '.join(names[:_NAMED])}{more}: {reason}.")
     if unparsable := parsed.total("unparsable"):
-        read.append(f"Unparsable rows: {unparsable:,}. The first: {dropped.first_unparsable(parsed)}.")
+        rows = unparsable + sum(map(parsed.total, ("fixes", "users", "reviews")))
+        (doubts if unparsable > _NOTABLE_SHARE * rows else read).append(
+            f"Unparsable rows: {unparsable:,}. The first: {dropped.first_unparsable(parsed)}."
+        )
     source = "generated" if any(found["traits"]["generated"] for found in parsed.recognised) else "real"
     quality = {"format_version": FORMAT_VERSION, "kind": kind, "source": source} | quality
     quality["recognised"] = [{"layout": description} | found for description, found in layouts.items()]

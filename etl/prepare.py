@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from etl import folder, storage
 from etl.cache import Cache, Entry, key_of
-from etl.errors import InputError
 from etl.options import TaxiOptions, YelpOptions
 from etl.parallel import Processes
 from etl.reading import listing
@@ -65,9 +64,9 @@ def prepare(
     _require_matching(kind, options)
     store, out = Cache(storage.absolute(cache)), out and storage.absolute(out)
     trace = trace and kind == "taxi"
-    files = _without_our_own(listing.find(paths), store.root, out)
-    if not files:
-        raise InputError(f"{_place(paths)}: holds only files that caci prepare wrote")
+    # The cache or the output may lie inside the dump's folder, and must not become its input.
+    ours = [storage.join(out, name) for name in folder.owned(out) & set(OUTPUTS)] if out else []
+    files = listing.find(paths, without=[store.root, *ours])
     hashes = ingest.hash_files(files, processes)
     key = key_of(kind, [(file.name, hashes[file.path]) for file in files if not file.ignored], options.model_dump())
     dump = Dump(_place(paths), files, ingest.cut(files, hashes), key, store, processes)
@@ -100,12 +99,6 @@ def _require_matching(kind: str, options: TaxiOptions | YelpOptions) -> None:
 
 def _place(paths: Sequence[str]) -> str:
     return ", ".join(paths[:3]) + (f" and {len(paths) - 3:,} more" if len(paths) > 3 else "")
-
-
-def _without_our_own(files: list[listing.File], cache: str, out: str | None) -> list[listing.File]:
-    """The cache or the output may lie inside the dump's folder, and must not become its input."""
-    ours = {storage.join(out, name) for name in folder.owned(out) & set(OUTPUTS)} if out else set()
-    return [file for file in files if file.path not in ours and not file.path.startswith(cache + "/")]
 
 
 def _find_or_build(

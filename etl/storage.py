@@ -91,6 +91,7 @@ def writing(path: str, *, durable: bool = False) -> Iterator[IO[bytes]]:
             yield upload
             upload.close()
         except BaseException:
+            upload.closed = True  # or the garbage collector would close it, and so start the upload after all
             upload.discard()
             raise
         upload.commit()
@@ -115,6 +116,9 @@ def writing(path: str, *, durable: bool = False) -> Iterator[IO[bytes]]:
 
 
 def read_bytes(path: str) -> bytes:
+    if not is_local(path):  # in one request, which another writer cannot come between
+        system, inner = locate(path)
+        return bytes(system.cat_file(inner))
     with reading(path) as stream:
         return stream.read()
 

@@ -23,6 +23,7 @@ from etl.spreadsheet import PROTECTED
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:( )\d{3}(?: \d{3})*(?:[.,]\d+)?|([.,])\d{3}(?:\2\d{3})*(?!\2)[.,]\d+)")
 _TOTALS = {"total", "totals", "grand_total", "sum", "合计", "总计"}
 
 
@@ -76,6 +77,10 @@ class Table:
 
     def _spelled_numbers(self, name: str) -> NDArray[np.float64]:
         texts = [unicodedata.normalize("NFKC", text).strip().replace("−", "-") for text in self.text(name).to_pylist()]
+        # 1,250.5 and 1 250 can be read in one way only.
+        texts = [
+            text.replace(found[1] or found[2], "") if (found := _GROUPED.fullmatch(text)) else text for text in texts
+        ]
         decimal_marks = {mark for text in texts for mark in ".," if mark in text and not _THOUSANDS.fullmatch(text)}
         numbers = np.full(len(texts), math.nan)
         for row, text in enumerate(texts):

@@ -189,8 +189,12 @@ class Walk:
                 continue
             if member.flag_bits & 1:
                 raise InputError(f"{place}: this zip archive needs a password; unpack it first")
-            if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-                # zipfile unpacks the other methods without a bound on memory, so they are judged beforehand.
+            # zipfile unpacks bzip2 and LZMA with no bound on memory. The first is taken raw, and unpacked as one more
+            # layer, which has checksums of its own; the second is judged beforehand.
+            if member.compress_type == zipfile.ZIP_BZIP2:
+                member.compress_type, member.file_size = zipfile.ZIP_STORED, member.compress_size
+                del member.CRC
+            elif member.compress_type == zipfile.ZIP_LZMA:
                 self._meter.foresee(member.file_size, member.compress_size)
             with _naming_zip_faults(place):
                 packed = archive.open(member)

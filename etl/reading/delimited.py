@@ -12,7 +12,8 @@ from etl.limits import MAX_LINE_BYTES
 # In order of preference: a line that holds a tab or a semicolon may hold decimal commas too.
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", "，": "full-width commas", " ": "spaces"}
 TITLE_LINES = 50  # how far down a header is looked for
-_WORDS = re.compile(r'"([^"]*)"|(\S+)')
+_QUOTED = re.compile(r'^\s*"([^"]*)"\s*$')
+_WORDS = re.compile(r'"([^"]*)"|(\S+)', re.ASCII)
 
 
 class Header(NamedTuple):
@@ -30,14 +31,14 @@ def normal_name(name: str) -> str:
 
 def split(line: str, separator: str) -> list[str]:
     """The trimmed fields of one line. A stray quote stays a character, and never reaches past the line."""
-    if '"' not in line:
-        return line.split() if separator == " " else [field.strip() for field in line.split(separator)]
     if separator == " ":
-        return [quoted.strip() or plain for quoted, plain in _WORDS.findall(line)]
+        return [(quoted or plain).strip() for quoted, plain in _WORDS.findall(line)]
+    if '"' not in line:
+        return [field.strip() for field in line.split(separator)]
     try:
         fields = next(csv.reader([line.strip("\r\n ")], delimiter=separator, skipinitialspace=True, strict=True))
     except csv.Error:
-        fields = line.split(separator)
+        fields = [_QUOTED.sub(r"\1", field) for field in line.split(separator)]
     return [field.strip() for field in fields]
 
 

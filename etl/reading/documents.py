@@ -56,7 +56,7 @@ class Text:
         if self.encoding and self.encoding not in _BYTEWISE:
             stream, file, self.encoding = Stream(_as_utf8(stream, self.encoding, place)), None, "utf-8"
             start = stream.peek(HEAD_BYTES)
-        if b"\r" in start and _ends_lines_with_returns(start):
+        if _ends_lines_with_returns(start):
             stream, file = Stream(_with_line_feeds(stream)), None
         self._stream, self._file = stream, file
         self.head, self.is_short = self._read_head()
@@ -182,8 +182,8 @@ def _as_utf8(stream: Stream, encoding: str, place: str) -> Read:
 
 def _ends_lines_with_returns(start: bytes) -> bool:
     """As the old Mac OS did, and as Excel still does for "CSV (Macintosh)"."""
-    sample = start[start.index(b"\r") :][:8192]
-    return sample.count(b"\r") > 2 * sample.count(b"\n") + (b"\n" in start)
+    first_line = start.partition(b"\n")[0]
+    return b"\r" in (start if first_line == start else first_line.rstrip(b"\r"))
 
 
 def _with_line_feeds(stream: Stream) -> Read:

@@ -15,7 +15,7 @@ _MARKS = [
 ]
 _TELLING_LINE = re.compile(rb"[\x80-\xff].*")
 _HIGH_BYTES = bytes(range(128, 256))
-_HIGH_RUN = re.compile(rb"[\x80-\xff]+")
+_HIGH_RUN = re.compile(rb"(?:[\x81-\x98]\d[\x81-\xfe]\d|[\x80-\xff])+")  # GB18030's rare characters hold digits
 # In GBK, the plate prefixes of Shandong and Henan happen to be valid UTF-8.
 _GBK_PLATE = re.compile(rb"(?<![^\s,;\"/_])(?:\xc2\xb3|\xd4\xa5)[A-Z][0-9A-Z]{5}")
 

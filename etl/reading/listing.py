@@ -23,8 +23,8 @@ def is_hidden(name: str) -> bool:
     return any((part.startswith(".") and part not in (".", "..")) or part == "__MACOSX" for part in name.split("/"))
 
 
-def find(paths: Sequence[str]) -> list[File]:
-    """Every file once, in the order of their paths."""
+def find(paths: Sequence[str], without: Sequence[str] = ()) -> list[File]:
+    """Every file once, in the order of their paths. A folder's files and folders that are in `without` are left out."""
     if not paths:
         raise InputError("no input: name a file, folder, glob or archive")
     found: dict[str, File] = {}
@@ -32,7 +32,10 @@ def find(paths: Sequence[str]) -> list[File]:
         if not path:
             raise InputError("an empty path: name a file, folder, glob or archive")
         try:
-            files = [file for match in _matches(storage.absolute(path)) for file in _below(match)]
+            files = []
+            for match in _matches(storage.absolute(path)):
+                others = tuple(f"{other}/" for other in without if other.startswith(f"{match}/"))
+                files += [file for file in _below(match) if not f"{file.path}/".startswith(others)]
         except OSError as error:
             raise InputError(f"{error.filename or path}: cannot be read ({error.strerror or error})") from None
         if not files:
@@ -72,7 +75,7 @@ def _below(path: str) -> Iterator[File]:
         return
     system, inner = storage.locate(path)
     for name, info in system.find(inner, detail=True).items():
-        if info["type"] == "file" and not name.endswith("/"):
+        if info["type"] == "file" and not name.endswith("/") and f"/{folder.PRIVATE}/" not in name[len(inner) :]:
             stamp = str(info.get("ETag") or info.get("mtime") or "")
             ignored = "hidden" if is_hidden(name[len(inner) :]) else None
             yield File(system.unstrip_protocol(name), "", info["size"], stamp, ignored)

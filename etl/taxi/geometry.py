@@ -61,7 +61,7 @@ class Area:
 
     def __str__(self) -> str:
         if self.box:
-            return "the box " + ",".join(f"{edge:g}" for edge in self.box)
+            return "the box " + ",".join(f"{edge:.10g}" for edge in self.box)
         return f"{RADIUS_M / 1000:g} km of the median position {self.centre[0]:.4f},{self.centre[1]:.4f}"
 
 

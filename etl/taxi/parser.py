@@ -1,6 +1,6 @@
 """Lines of fixes to parts that hold each vehicle's fixes together."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -109,11 +109,15 @@ def _parse(head: Head, layout: Layout, encoding: str, chunk: memoryview, first_l
         names = [encodings.decode(spelling, encoding).encode() for spelling in spellings.dictionary.to_pylist()]
         quick = quick._replace(ids=pa.array(names, pa.binary()).take(spellings.indices))
     ids, rows, unparsable = [], [], []
+    is_row: dict[bytes, bool] = {}  # of the lines without a fix, which are often the same
     for line, start, end in others:
-        if fix := layout.fix(text := head.decode(bytes(chunk[start:end]))):
-            ids.append(fix.vehicle.encode())
-            rows.append((*fix[1:], line))
-        elif layout.is_row(text):
+        if (raw := bytes(chunk[start:end])) not in is_row:
+            if fix := layout.fix(text := head.decode(raw)):
+                ids.append(fix.vehicle.encode())
+                rows.append((*fix[1:], line))
+                continue
+            is_row[raw] = layout.is_row(text)
+        if is_row[raw]:
             unparsable.append(line)
     pieces = [quick] if len(quick.lengths) else []
     if rows:
@@ -127,7 +131,9 @@ def _parse(head: Head, layout: Layout, encoding: str, chunk: memoryview, first_l
     return Rows(pieces, unparsable, count)
 
 
-def _scan(layout: Layout, data: NDArray[np.uint8], count: int, first_line: int) -> tuple[Fixes, list[list[int]]]:
+def _scan(
+    layout: Layout, data: NDArray[np.uint8], count: int, first_line: int
+) -> tuple[Fixes, Iterable[tuple[int, int, int]]]:
     """The fixes that the fast path takes, and the number, start and end of each line that it leaves."""
     # A bar may be the second byte of a GBK character, and a full-width comma is no single byte: none is taken then.
     splittable = layout.separator.isascii() and (layout.separator != "|" or data.max(initial=0) < 128)
@@ -149,7 +155,7 @@ def _scan(layout: Layout, data: NDArray[np.uint8], count: int, first_line: int) 
     buffers = [None, pa.py_buffer(run_ends[: runs + 1].copy()), pa.py_buffer(ids[: run_ends[runs]].copy())]
     spellings = pa.Array.from_buffers(pa.binary(), runs, buffers)
     fixes = Fixes(spellings, np.diff(run_rows[: runs + 1]), [column[:rows] for column in columns])
-    return fixes, others[: 3 * left].reshape(-1, 3).tolist()
+    return fixes, zip(*others[: 3 * left].reshape(-1, 3).T.tolist(), strict=True)
 
 
 @kernel

@@ -56,7 +56,7 @@ def workers(
     if chosen not in windows:
         raise InputError(
             f"{place}: no vehicle in the {options.window} window from {grid.start(0)}. The data covers {first} to "
-            f"{last}; the busiest window starts at {grid.start(busiest)} and has {sizes.max():,} vehicles"
+            f"{last}; the busiest window starts at {grid.start(busiest)} and has {_vehicles(sizes.max())}"
         )
     spot = options.spot or _middle(cleaned)
     found = []
@@ -77,11 +77,15 @@ def workers(
     quality |= {"first_fix": first, "last_fix": last, "options": options.model_dump(mode="json")}
     notes = [
         f"Kept the fixes within {area}; they cover {first} to {last}.",
-        f"The {options.window} window from {grid.start(chosen)} has {len(table):,} vehicles. "
+        f"The {options.window} window from {grid.start(chosen)} has {_vehicles(len(table))}. "
         f"The spot is {spot[0]:.5f},{spot[1]:.5f}.",
     ]
     warnings = _doubts(parsed, quality, pc.min(table["distance_m"]).as_py())
     return dump.report("taxi", parsed, quality, notes, warnings) | {"window": chosen}
+
+
+def _vehicles(count: int) -> str:
+    return "1 vehicle" if count == 1 else f"{count:,} vehicles"
 
 
 def _doubts(parsed: Parsed, quality: Facts, nearest_m: float) -> list[str]:
@@ -89,7 +93,7 @@ def _doubts(parsed: Parsed, quality: Facts, nearest_m: float) -> list[str]:
     if nearest_m > geometry.RADIUS_M:
         doubts.append(f"The nearest vehicle is {nearest_m / 1000:,.0f} km from the spot; --spot takes LAT,LON.")
     for reason, hint in (("out_of_area", "see --area"), ("duplicate", "check the id and time columns")):
-        if quality["dropped"][reason] > quality["rows_read"] / 4:
+        if quality["dropped"][reason] > 0.3 * quality["rows_read"]:
             doubts.append(f"{quality['dropped'][reason] / quality['rows_read']:.0%} of the rows are {reason}; {hint}.")
     clocks = {found["traits"]["clock"] for found in parsed.recognised}
     if "local" in clocks and len(clocks) > 1:

@@ -102,6 +102,8 @@ def recognise(head: Head, options: TaxiOptions, usual: Layout | None = None) -> 
         for at in range(width)
     ]
     columns = Columns(head.place, found_columns, options.roles)
+    if options.columns and "=" not in options.columns:
+        columns.free = []  # the list is complete, so nothing is left to guess
     if columns.are_trips():
         return Skipped(head.name, "trips, with an origin and a destination in each row, not GPS fixes", True)
     if not (position := columns.position()) or not (when := columns.time()):
@@ -110,8 +112,7 @@ def recognise(head: Head, options: TaxiOptions, usual: Layout | None = None) -> 
     day_first, sample = _times(head, date, time, options, usual)
     lon, lat, lat_first, doubts = _order(head, position, sample[0].offset_s, options, usual)
     used = [time.index, lon.index, lat.index, *([date.index] if date else [])]
-    listed = options.columns and "=" not in options.columns
-    vehicle = columns.given.get("id") if listed else columns.vehicle(head.stem, min(used))
+    vehicle = columns.vehicle(head.stem, min(used))
     filled = max(column.index for column in found_columns if column.kind != "empty")
     layout = Layout(
         separator=separator,
@@ -193,7 +194,7 @@ def _aligned(header: list[str], kinds: list[str], separator: str) -> list[str]:
 def _no_fixes(head: Head, lines: dict[int, str]) -> Skipped:
     numeric = [(at, line) for at, line in lines.items() if len(re.findall(r"\d[.,]\d", plain(line))) >= 2]
     if len(numeric) < len(lines) / 2:
-        return Skipped(head.name, "notes or other text, with no fixes", not head.is_whole)
+        return Skipped(head.name, "notes or other text, with few fixes or none", len(numeric) > 2 or not head.is_whole)
     at, line = numeric[0]
     shown = f"line {at + 1} reads {line.strip()[:120]!r}"
     return Skipped(head.name, f"no time in a known spelling with a longitude and a latitude; {shown}", True)

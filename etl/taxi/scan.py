@@ -251,7 +251,7 @@ def scan(
             while _at(data, at) != _FEED:
                 at += 1
             others[3 * left], others[3 * left + 1], others[3 * left + 2] = line, start, at
-            left += 1
+            left += at > start
         else:
             same = runs > 0 and last - first == id_end - id_start
             if same:

@@ -35,7 +35,7 @@ def build(dump: Dump, options: TaxiOptions, *, trace: bool) -> tuple[Parsed, Ent
         (south, west), _, (north, east) = _extent(dump, parsed)
         raise InputError(
             f"{dump.place}: cleaning leaves no fix, since none lies within {area}. "
-            f"98% of them lie in {west:g},{south:g},{east:g},{north:g} (W,S,E,N, as --area takes it)"
+            f"98% of them lie in {west:.4f},{south:.4f},{east:.4f},{north:.4f} (W,S,E,N, as --area takes it)"
         )
 
     arguments = dump.place, parsed, cleaned, area, grid, options

@@ -2,8 +2,10 @@
 
 import codecs
 import json
+import re
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +19,7 @@ from etl.yelp.values import CONTEXTS, VOTES
 
 JSON_LINES, JSON, PARQUET, DELIMITED = "JSON lines", "a JSON array", "Parquet", "delimited"
 _SAMPLED = 200
+_KEY = re.compile(rb'\{[^{}]{0,2000}"user_id"\s*:')
 
 
 @dataclass(frozen=True)
@@ -39,9 +42,9 @@ def recognise(document: Document) -> Layout | Skipped:
     found = [record for line in lines if b"{" in line and isinstance(record := loads(line, document.encoding), dict)]
     # An array may have a record to a line too, but then commas follow all except the last.
     opened = sum(line.lstrip(codecs.BOM_UTF8 + b" \t").startswith(b"{") for line in lines)
-    if found and len(found) >= opened / 2 and not start.startswith(b"["):
+    if found and len(found) >= opened / 2 and not re.match(rb"\[\s*\{", start):
         return _layout(document, JSON_LINES, _common_keys(found))
-    if start.startswith((b"[", b"{", b"```")):
+    if start.startswith((b"[", b"{")) or _KEY.search(start):
         blocks = records.objects([document.head], document.encoding or document.shown_encoding, document.place)
         if found := [record for block, _ in blocks for _, record in block if isinstance(record, dict)]:
             return _layout(document, JSON, _common_keys(found))
@@ -58,10 +61,11 @@ def loads(line: bytes, encoding: str | None = None) -> Any:
     try:
         return orjson.loads(line)
     except orjson.JSONDecodeError:
-        try:
-            return json.loads(decode(line, encoding))
-        except (ValueError, RecursionError):
-            return None
+        # GBK comes first, as its characters may end in a backslash; but a damaged line can pass for GBK.
+        for text in (decode(line, encoding), line.decode(errors="replace")):
+            with suppress(ValueError, RecursionError):
+                return json.loads(text)
+        return None
 
 
 def _is_header(names: list[str]) -> bool:

@@ -113,7 +113,9 @@ def parse_lines(document: Text, layout: Layout, chunk: memoryview, first_line: i
         left = list(enumerate(bytes(chunk).split(b"\n")[:-1]))
         count = len(left)
     found = [
-        (line, loads(text, document.encoding)) for line, text in left if text.strip() and not text.startswith(b"```")
+        (line, loads(text, document.encoding) if b"}" in text else None)
+        for line, text in left
+        if text.strip() and not text.startswith(b"```")
     ]
     if not found:
         return Rows(batches, unparsable, count)

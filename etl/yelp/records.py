@@ -10,7 +10,7 @@ from etl.errors import InputError
 from etl.limits import MAX_LINE_BYTES
 
 _BETWEEN = re.compile(r"(?:[\s,\[\]\ufeff]|```\w*)*")
-_NEXT_RECORD = re.compile(r"(?:\}\s*,|\n)\s*(?=\{)")
+_NEXT_RECORD = re.compile(r"[,\n\[]\s*(?=\{\s*\")")
 _decode = json.JSONDecoder(strict=False).raw_decode
 
 

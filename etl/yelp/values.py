@@ -15,7 +15,8 @@ VOTES = ("useful", "funny", "cool")
 CONTEXTS = ("fans", "friends", "elite")
 
 _BYTES_LITERAL = re.compile(r"""b(['"])(.*)\1""", re.DOTALL)  # what Yelp's own CSV converter leaves on Python 3
-_WHOLE = re.compile(r"[+-]?\d{1,18}(?:[.,]0{1,2}|\.0*)?", re.ASCII)
+_WHOLE = re.compile(r"[+-]?\d{1,18}(?:[.,]0{0,2}|\.0{4,})?", re.ASCII)
+_GROUPED = re.compile(r"(?!\d+\.000$)[1-9]\d{0,2}([,. ])\d{3}(\1\d{3})*", re.ASCII)  # 3.000 may be 3 or 3000
 _EXPONENT = re.compile(r"\d(\.\d+)?e\+?\d\d?", re.ASCII | re.IGNORECASE)
 _WRAPPING = " \t\r\n[]'\","
 _NOTHING = {"", "none", "null", "nan", "na", "n/a"}
@@ -46,6 +47,8 @@ def count(value: Any) -> int:
 @lru_cache(2**12)
 def _spelled_count(text: str) -> int:
     text = unicodedata.normalize("NFKC", text).strip()
+    if grouped := _GROUPED.fullmatch(text):
+        return count(int(text.replace(grouped[1], "")))
     return count(float(text.replace(",", "."))) if _WHOLE.fullmatch(text) or _EXPONENT.fullmatch(text) else BAD
 
 

@@ -1,0 +1,147 @@
+"""Atomic writes, output folders and the fan-out, on the local disk and on a local S3 server."""
+
+import itertools
+import logging
+import math
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import fsspec
+import pytest
+from moto.server import ThreadedMotoServer
+
+from etl import folder, ingest, storage
+from etl.errors import InputError
+from etl.generate import generate
+from etl.options import TaxiOptions, YelpOptions
+from etl.parallel import Processes
+from etl.prepare import check, prepare
+from etl.workers import content_hash, read_workers
+from tests.etl.dumps import fixes_text, zipped
+
+
+@pytest.fixture(scope="module")
+def buckets():
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    settings = {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AWS_DEFAULT_REGION": "us-east-1"}
+    settings |= {
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+        "AWS_EC2_METADATA_DISABLED": "true",
+    }
+    # Never undone: whatever touches S3 later in this process, even a destructor, must look here and nowhere else.
+    os.environ.update(settings)
+    system = fsspec.get_filesystem_class("s3")
+    system.clear_instance_cache()
+    system().mkdir("bucket")
+    yield (f"s3://bucket/{number}" for number in itertools.count())
+    system.clear_instance_cache()
+    server.stop()
+
+
+@pytest.fixture(params=["local", "s3"])
+def root(request, tmp_path):
+    return str(tmp_path) if request.param == "local" else next(request.getfixturevalue("buckets"))
+
+
+def test_a_write_appears_whole_or_not_at_all(root):
+    path = storage.join(root, "a", "file")
+    storage.write_bytes(path, b"old")
+
+    streams = []
+
+    def fail_midway():
+        with storage.writing(path) as stream:
+            streams.append(stream)
+            stream.write(b"half")
+            assert storage.read_bytes(path) == b"old"
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        fail_midway()
+    assert streams[0].closed
+    assert (storage.read_bytes(path), storage.names(storage.join(root, "a"))) == (b"old", ["file"])
+    storage.remove(storage.join(root, "a"))
+    assert not storage.exists(path)
+
+
+def test_paths():
+    assert storage.absolute("../b", "/data/a") == storage.absolute("file:///data/b") == "/data/b"
+    assert storage.absolute("b", "s3://bucket/a") == storage.absolute("s3://bucket/a/b/") == "s3://bucket/a/b"
+    with pytest.raises(InputError, match="nonsense://x"):
+        storage.exists("nonsense://x")
+
+
+def test_only_our_own_files_are_replaced_or_deleted(root):
+    storage.write_bytes(storage.join(root, "theirs"), b"")
+    folder.claim(root, ["ours"])
+    storage.write_bytes(storage.join(root, "ours"), b"")
+    folder.claim(root, ["ours"])
+    with pytest.raises(InputError, match="theirs: caci did not write this"):
+        folder.claim(root, ["theirs"])
+    folder.release(root, ["ours", "theirs"])
+    assert (storage.names(root), folder.owned(root)) == ([folder.PRIVATE, "theirs"], set())
+
+
+def test_one_writer_at_a_time(root, monkeypatch):
+    monkeypatch.setattr(folder, "LEASE_SECONDS", 3.0)
+    for _ in range(2):
+        with folder.locked(root), pytest.raises(InputError, match="another caci is writing"), folder.locked(root):
+            pass
+
+
+def test_a_lock_dies_with_its_holder(tmp_path):
+    script = f"import os; from etl import folder\nwith folder.locked({str(tmp_path)!r}): os._exit(7)"
+    assert subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2]).returncode == 7
+    (tmp_path / f"{storage.UNFINISHED}left").touch()
+    with folder.locked(str(tmp_path)):
+        assert storage.names(str(tmp_path)) == [folder.PRIVATE]
+
+
+def test_a_lease_that_is_not_renewed_is_taken_over(buckets, monkeypatch):
+    monkeypatch.setattr(folder, "LEASE_SECONDS", 0.2)
+    root = next(buckets)
+    storage.write_bytes(folder.private(root, "leases", "0" * 12), b"taken")
+    with folder.locked(root):
+        assert storage.names(folder.private(root, "leases")) == ["0" * 11 + "1"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "layout", "options"), [("taxi", "single", TaxiOptions()), ("yelp", "2022", YelpOptions())]
+)
+def test_dump_cache_and_output_on_s3(buckets, tmp_path, monkeypatch, kind, layout, options):
+    monkeypatch.setattr(ingest, "BLOCK_BYTES", 40_000)
+    hashes = []
+    for root in (str(tmp_path), next(buckets)):
+        generate(kind, f"{root}/dump", 100_000, layout=layout)
+        check(kind, [f"{root}/dump"], options)
+        for reused in (False, True):
+            done = prepare(kind, [f"{root}/dump"], options, cache=f"{root}/cache", out=f"{root}/out")
+            assert (done.reused, len(read_workers(done.workers).ids)) == (reused, done.size)
+        hashes.append((done.key, content_hash(done.workers), done.quality))
+    assert hashes[0] == hashes[1]
+
+
+def test_globs_archives_and_missing_paths_on_s3(buckets, tmp_path):
+    root = next(buckets)
+    storage.write_bytes(f"{root}/深圳 [1]/day 1.zip", zipped({"a": fixes_text()}))
+    for path in (f"{root}/深圳 [1]/*.zip", f"{root}/深圳 [1]/day 1.zip"):
+        assert prepare("taxi", [path], TaxiOptions(), cache=str(tmp_path)).size == 3
+    for path in (f"{root}/absent", "s3://no-such-bucket/absent"):
+        with pytest.raises(InputError, match="no such file or folder"):
+            check("taxi", [path], TaxiOptions())
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_the_fan_out_keeps_order_reports_progress_and_raises(request, count):
+    seen = []
+    client = request.getfixturevalue("two_processes").client if count == 2 else None
+    processes = Processes(client, lambda *report: seen.append(report))
+    assert processes.map(math.isqrt, [n * n for n in range(100)], label="roots") == list(range(100))
+    assert (seen, processes.count) == ([("roots", done, 100) for done in range(101)], count)
+    assert processes.map(len, [(len, "looks like a task")], label="") == [2]
+    with pytest.raises(ValueError, match="nonnegative"):
+        processes.map(math.isqrt, [4, -1, 9], label="")
