@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
-from mechanisms.adaptive.model import Beliefs, Model, Outlook, learn, rate
+from mechanisms.adaptive.model import Memory, Model, Outlook, Rows, learn, rate
+from mechanisms.adaptive.planes import Finder, look_up
 from mechanisms.arrays import Floats, Ints
 from mechanisms.auction import Desk, hold
 from mechanisms.base import Mechanism, Task
@@ -15,44 +17,48 @@ from mechanisms.money import TICKS
 from mechanisms.workers import Workers
 from mechanisms.world import Lineup, Slots
 
-_CONTEXT_OPTIMISM = 1.5
-_PERSON_OPTIMISM = 0.7
 _CONTENDERS = 4  # off-line, per place: those who are scored and ranked in every slot
 
 
+class _Stretch(NamedTuple):
+    """Slots between which nothing is fitted, as compiled code takes them. The last four are working space."""
+
+    memory: Memory
+    finder: Finder
+    outlook: Outlook
+    contexts: Floats
+    k: int
+    bar: float  # the ratio under which lie all workers who were left out of the slots; 0 if none was
+    places: Ints
+    means: Floats
+    errors: Floats
+    scores: Floats
+
+
 @compiled
-def _auctions(
-    books: Books,
-    lineup: Lineup,
-    beliefs: Beliefs,
-    outlook: Outlook,
-    cells: Ints,
-    contexts: Floats,
-    k: int,
-    bar: float,
-    desk: Desk,
-    places: Ints,
-    scores: Floats,
-) -> None:
-    """Play slots between which nothing is fitted, until one in which no more than K ratios reach a `bar` above 0."""
+def _auctions(books: Books, lineup: Lineup, stretch: _Stretch, desk: Desk) -> None:
+    """Play the slots, but stop before one whose outcome those left out could change."""
+    k, memory, scores = stretch.k, stretch.memory, stretch.scores
     chosen, ticks = desk.chosen[:k], desk.ticks[:k]
     for s in range(len(lineup.numbers)):
         start, stop = lineup.starts[s], lineup.stops[s]
         asks = lineup.asks[start:stop]
-        rate(beliefs, outlook, lineup.ids[start:stop], cells[start:stop], contexts[start:stop], scores)
-        if bar > 0:
+        rows = Rows(lineup.ids[start:stop], stretch.contexts[start:stop], stretch.means, stretch.errors)
+        if s == 0 or start != lineup.starts[s - 1]:
+            look_up(stretch.finder, rows.contexts, rows.means, rows.errors)
+        rate(memory, stretch.outlook, rows, scores)
+        if stretch.bar > 0:
             reached = 0
             for i in range(len(asks)):
-                reached += scores[i] / asks[i] >= bar
+                reached += scores[i] / asks[i] >= stretch.bar
             if reached <= k:
                 break
-        hold(scores, places, asks, 0, k, TICKS, desk)
+        hold(scores, stretch.places, asks, 0, k, TICKS, desk)
         if not settle(books, lineup, s, chosen, ticks, 0, ticks.sum()):
             break
         logged = books.accounts[0, LOGGED] - k
         for place in range(k):
-            row = start + chosen[place]
-            learn(beliefs, lineup.ids[row], cells[row], contexts, row, float(books.log[logged + place, GAINED]))
+            learn(memory, rows, chosen[place], float(books.log[logged + place, GAINED]))
 
 
 class Adaptive(Mechanism):
@@ -61,11 +67,6 @@ class Adaptive(Mechanism):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self.model = Model(task.dims, task.returning)
-        self.curiosity, self.lift = 0.0, self.model.lift
-
-    @property
-    def _outlook(self) -> Outlook:
-        return Outlook(_CONTEXT_OPTIMISM, self.curiosity, self.lift)
 
     def score(self, workers: Workers) -> Floats:
         return self.model.scores(workers, self._outlook)
@@ -74,12 +75,14 @@ class Adaptive(Mechanism):
         self.model.add(workers, rewards)
         self._refresh()
 
+    @property
+    def _outlook(self) -> Outlook:
+        """Getting to know a person is worth more, the more often people are hired again."""
+        return Outlook(context=1.0, person=math.sqrt(2 * math.log(self.model.returns)), lift=self.model.lift)
+
     def _refresh(self) -> None:
         if self.model.seen >= self.model.due:
             self.model.fit()
-            # Getting to know a person is worth more, the more often people are hired again.
-            self.curiosity = _PERSON_OPTIMISM * math.sqrt(2 * math.log(self.model.returns))
-            self.lift = self.model.lift
 
     def _prefix(self) -> Hashable:
         return ()
@@ -100,10 +103,11 @@ class Adaptive(Mechanism):
         k, bar = self.task.k, 0.0
         if self.task.setting == "offline" and len(slots.workers) > _CONTENDERS * k:
             slots, bar = self._contenders(slots)
-        beliefs, size = self.model.reserve(k * len(slots)), int((slots.lineup.stops - slots.lineup.starts).max())
-        _, cells, contexts = self.model.rows(slots.workers)
-        arguments = (cells, contexts, k, bar, ledger.desk, np.arange(size), np.empty(size))
-        self.model.count(beliefs, ledger.play(_auctions, slots, beliefs, self._outlook, *arguments)[1])
+        memory, finder = self.model.memory(k * len(slots)), self.model.surface.planes.finder()
+        size = int((slots.lineup.stops - slots.lineup.starts).max())
+        space = (np.arange(size), *np.empty((3, size)))
+        stretch = _Stretch._make((memory, finder, self._outlook, slots.workers.contexts, k, bar, *space))
+        self.model.count(memory, ledger.play(_auctions, slots, stretch, ledger.desk)[1])
         self._refresh()
 
     def _contenders(self, slots: Slots) -> tuple[Slots, float]:

@@ -11,31 +11,32 @@ from mechanisms.compiled import compiled
 from mechanisms.index import Index
 
 HIRES, EARNED, EXPECTED, MARK = range(4)  # columns of People.records
+MOVED = -1.0  # the mark of someone who has been hired at several contexts
 
 TRUSTS = (0.0, 0.003, 0.01, 0.03, 0.06, 0.12, 0.25, 0.45, 0.7, 0.9)
 _FIRST_TRUST = 0.03  # until somebody has come back
-_DOUBT = 0.5
+_DOUBT = 0.5  # the log likelihood that each step away from that must gain
 _MEMORY = 0.9  # the share of past errors that each revision keeps: early ones are mostly the young surface's
 
 
 @compiled
-def mark(contexts: Floats, row: int) -> float:
+def mark(context: Floats) -> float:
     """One number that changes when a context does."""
     folded = 0.0
-    for axis in range(contexts.shape[1]):
-        folded = folded * 0.7390851332151607 + contexts[row, axis]
+    for axis in range(len(context)):
+        folded = folded * 0.7390851332151607 + context[axis]
     return folded
 
 
 @compiled
-def surplus(records: Floats, person: int, here: float, mean: float) -> float:
+def surplus(record: Floats, here: float, mean: float) -> float:
     """By how much a person's rewards have passed what its contexts promised.
 
     Someone who was always at the context marked `here` is measured against today's `mean` there, and someone who has
     moved against what was expected at each hire.
     """
-    stayed = records[person, MARK] == here
-    return float(records[person, EARNED] - (records[person, HIRES] * mean if stayed else records[person, EXPECTED]))
+    stayed = record[MARK] == here
+    return float(record[EARNED] - (record[HIRES] * mean if stayed else record[EXPECTED]))
 
 
 @compiled
@@ -45,15 +46,17 @@ def credence(trust: float, hires: float) -> float:
 
 
 class People:
-    """Attributes:
-    records: by number in `index`: hires, their rewards, what the surface expected, and the first context's mark.
-    errors: for each of `TRUSTS`, the squared error with which it foretold the rewards of people who came back.
+    """Everyone who has been hired.
+
+    Attributes:
+        records: by number in `index`: hires, their rewards, what the surface expected, and the first context's mark.
+        misses: for each of `TRUSTS`, the squared error with which it foretold the rewards of people who came back.
     """
 
     def __init__(self) -> None:
         self.index = Index()
         self.records = np.zeros((len(self.index.keys), MARK + 1))
-        self.errors = np.zeros(len(TRUSTS))
+        self.misses = np.zeros(len(TRUSTS))
         self.trust = _FIRST_TRUST
 
     def reserve(self, newcomers: int) -> None:
@@ -64,5 +67,5 @@ class People:
     def revise(self, noise: float) -> None:
         """Take the trust that has foretold best, given the variance of a reward. Little evidence moves it little."""
         distance = np.arange(len(TRUSTS)) - TRUSTS.index(_FIRST_TRUST)
-        self.trust = TRUSTS[int(np.argmin(self.errors / (2 * noise) + _DOUBT * np.abs(distance)))]
-        self.errors *= _MEMORY
+        self.trust = TRUSTS[int(np.argmin(self.misses / (2 * noise) + _DOUBT * np.abs(distance)))]
+        self.misses *= _MEMORY

@@ -15,8 +15,9 @@ from mechanisms.compiled import compiled
 _FIELD, _OWN, _REACH = range(3)  # places among the logarithms: two standard deviations, then the length scales
 _LEVEL_VARIANCE = 0.1  # of the constant, around the mean reward
 _STEPS = (0.03, 0.5)  # the least and the most by which a logarithm moves at once
-_USUAL = (0.25, 0.01, 0.5)
-_WIDTH = (1.0, 1.0, 1.0)
+_USUAL = (0.25, 0.01, 0.3)  # the medians of the log-normal priors, in those places; the length scale is for 2 contexts
+_WIDTHS = (1.0, 2.0, 0.7)  # and their standard deviations
+_FARTHEST = 5.0  # that a logarithm goes from its prior's, which keeps the matrix well conditioned
 
 
 class Posterior(NamedTuple):
@@ -95,7 +96,8 @@ class Process:
     """The kernel's parameters. Each fit moves them one step up their posterior, by Rprop."""
 
     def __init__(self, dims: int) -> None:
-        self.usual = np.log([_USUAL[0], _USUAL[1], *[_USUAL[2] * math.sqrt(dims / 2)] * dims])
+        self.usual, self.widths = np.repeat([np.log(_USUAL), _WIDTHS], [1, 1, dims], axis=1)
+        self.usual[_REACH:] += math.log(dims / 2) / 2  # distances grow with the root of the dimensions
         self.logs = self.usual.copy()
         self.steps = np.full(len(self.logs), 0.2)
         self.directions = np.zeros(len(self.logs))
@@ -107,7 +109,8 @@ class Process:
     @property
     def reach(self) -> Floats:
         """The distance along each context over which ability changes. It is long for one that says nothing."""
-        return np.exp(self.logs[_REACH:])
+        reach: Floats = np.exp(self.logs[_REACH:])
+        return reach
 
     def fit(self, contexts: Floats, means: Floats, noise: Floats, level: float) -> Posterior:
         """Ability at these contexts, given mean rewards with these variances and the mean `level` of them all."""
@@ -124,7 +127,7 @@ class Process:
         return Posterior(means - noise * pull, np.maximum(noise + noise**2 * swept.diagonal(), 0), slopes / reach)
 
     def _climb(self, rise: Floats) -> None:
-        width = np.array([*_WIDTH[:2], *[_WIDTH[2]] * (len(rise) - 2)])
-        directions = np.sign(rise - (self.logs - self.usual) / width**2)
-        self.steps = np.clip(self.steps * np.where(directions * self.directions < 0, 0.5, 1.2), *_STEPS)
-        self.logs, self.directions = self.logs + directions * self.steps, directions
+        directions = np.sign(rise - (self.logs - self.usual) / self.widths**2)
+        self.steps = (self.steps * np.where(directions * self.directions < 0, 0.5, 1.2)).clip(*_STEPS)
+        self.logs = (self.logs + directions * self.steps).clip(self.usual - _FARTHEST, self.usual + _FARTHEST)
+        self.directions = directions

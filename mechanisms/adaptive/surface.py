@@ -1,106 +1,72 @@
 """What contexts say about ability: a bounded summary of the rewards, and the surface that is fitted to it."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
+from mechanisms.adaptive.planes import Planes
 from mechanisms.adaptive.process import Process
-from mechanisms.adaptive.tree import CONTEXT, TOTAL, WEIGHT, Tree, fill_entries, grow
-from mechanisms.arrays import Floats, Ints
-from mechanisms.compiled import compiled
+from mechanisms.adaptive.tree import CONTEXT, TOTAL, WEIGHT, grow
+from mechanisms.arrays import Floats
 
-_SITES = 4096  # when so many are held, they are merged
-_MERGED = 512  # into at most so many
-_LEAVES = 128  # a fit's time goes with the cube of this
-_ENTRY_BITS = 10
-_TRACE = 1e-3  # the weight that every box has at its centre, so that an empty one is fitted like the others
-_PSEUDO = 4.0
-_FITS = 2
-_L0, _L1 = 12, 1.0
-
-CUT, VARIANCE, INTERCEPT, SLOPES = range(4)  # columns of Planes.values; the slopes take the rest of the row
-
-
-class Planes(NamedTuple):
-    """The surface as compiled code takes it: a tree with a plane in each leaf."""
-
-    entries: Ints  # by cell of the entry grid: the node from which to descend
-    left: Ints
-    axis: Ints
-    values: Floats
-
-
-@compiled
-def expect(planes: Planes, cell: int, contexts: Floats, row: int) -> tuple[float, float]:
-    """The mean ability at one row's context, which lies in this cell of the entry grid, and its variance."""
-    node = np.uint64(planes.entries[np.uint64(cell)])
-    while planes.left[node]:
-        upper = contexts[row, np.uint64(planes.axis[node])] >= planes.values[node, CUT]
-        node = np.uint64(planes.left[node] + upper)
-    mean = planes.values[node, INTERCEPT]
-    for axis in range(contexts.shape[1]):
-        mean += planes.values[node, SLOPES + axis] * contexts[row, axis]
-    return min(max(mean, 0.0), 1.0), planes.values[node, VARIANCE]
+_MOST_SITES, _MOST_NUMBERS = 1 << 13, 1 << 16  # when so many sites are held, or numbers in all, they are merged
+_MERGING = 6  # so many sites into one, at least
+_FEWEST_BOXES, _MOST_BOXES = 12, 128  # a fit's time goes with the cube of their number
+_TRACE = 1e-3  # the weight that every box has at the mean reward, so that an empty one is fitted like the others
+_STEADYING = 2.0  # a box's noise is estimated as if it also held average rewards with this much variance in all
+_SLOPE_DOUBT = 0.7  # the variance of a box's own slope around the fitted one, over that one's square
 
 
 class Surface:
-    """Attributes:
-    sites: the evidence; the first `size` rows are in use.
-    bins: per axis of the entry grid, which spares a look-up most of its descent.
-    level: the mean reward.
-    noise: the variance of a reward around the surface.
+    """Evidence by context, and the latest fit to it.
+
+    Attributes:
+        sites: a row per reward, or per group of merged ones; the first `size` are in use.
+        noise: the variance of a reward around the surface.
     """
 
     def __init__(self, dims: int) -> None:
-        self.sites = np.zeros((_SITES, CONTEXT + dims))
-        self.size = 0
-        self.process = Process(dims)
-        self.level, self.noise = 0.5, 0.25
-        self.bins = 1 << (_ENTRY_BITS // max(dims, 1))
-        self.entries = np.zeros(self.bins**dims, np.int64)
-        self.left, self.axis = np.zeros(1, np.int64), np.zeros(1, np.int64)
-        self.values = np.zeros((1, SLOPES + dims))
-        self.values[0, INTERCEPT] = self.level
-
-    @property
-    def planes(self) -> Planes:
-        return Planes(self.entries, self.left, self.axis, self.values)
+        self.sites = np.zeros((0, CONTEXT + dims))
+        self.size, self.capacity = 0, min(_MOST_SITES, _MOST_NUMBERS // (CONTEXT + dims))
+        self.process, self.planes = Process(dims), Planes(dims)
+        self.noise = 0.25
 
     @property
     def room(self) -> int:
-        return len(self.sites) - self.size
+        return self.capacity - self.size
+
+    @property
+    def contexts(self) -> Floats:
+        return self.sites[: self.size, CONTEXT:].copy()
+
+    def reserve(self, rewards: int) -> None:
+        """Have rows for so many more rewards, which `room` must allow."""
+        if self.size + rewards > len(self.sites):
+            rows = np.zeros((min(2 * (self.size + rewards), self.capacity), self.sites.shape[1]))
+            rows[: self.size] = self.sites[: self.size]
+            self.sites = rows
 
     def merge(self) -> None:
-        """Make room: replace the sites of each box of a fine tree by one at their centre of weight."""
-        tree = self._grow(_MERGED)
-        merged = tree.sums[(tree.left == 0) & (tree.sums[:, WEIGHT] > 0)]
-        merged[:, CONTEXT:] /= merged[:, [WEIGHT]]
-        self.size = len(merged)
-        self.sites[: self.size], self.sites[self.size :] = merged, 0
+        """Make room: replace the sites in each box of a fine tree by one at their centre of weight."""
+        _, boxes = grow(self.sites[: self.size], self.size // _MERGING, self.process.reach, self.process.variance)
+        merged = np.column_stack([boxes.weights, boxes.totals, boxes.centres]).compress(boxes.weights > 0, axis=0)
+        self.sites, self.size = merged, len(merged)
 
-    def fit(self, steps: int = 1) -> None:
-        """Cut the space anew and fit the boxes' mean rewards."""
-        weight, total = self.sites[: self.size, WEIGHT].sum(), self.sites[: self.size, TOTAL].sum()
-        self.level = float((total + 0.5) / (weight + 1))
-        tree = self._grow(min(_LEAVES, _L0 + int(_L1 * math.sqrt(weight))))
-        leaves = np.flatnonzero(tree.left == 0)
-        sums, centres = tree.sums[leaves], (tree.low + tree.high) / 2
-        weights = sums[:, WEIGHT] + _TRACE
-        contexts = (sums[:, CONTEXT:] + _TRACE * centres[leaves]) / weights[:, None]
-        means = (sums[:, TOTAL] + _TRACE * self.level) / weights
-        rates = (sums[:, TOTAL] + _PSEUDO * self.level) / (sums[:, WEIGHT] + _PSEUDO)
-        noise = rates * (1 - rates)
+    def fit(self, steps: int) -> None:
+        """Cut the space anew and fit the boxes' mean rewards, moving the kernel's parameters by so many steps."""
+        sites = self.sites[: self.size]
+        weight, total = float(sites[:, WEIGHT].sum()), float(sites[:, TOTAL].sum())
+        leaves = min(_FEWEST_BOXES + int(2 * math.sqrt(weight)), _MOST_BOXES)
+        tree, boxes = grow(sites, leaves, self.process.reach, self.process.variance)
+        level, weights = (total + 0.5) / (weight + 1), boxes.weights + _TRACE
+        steadying = _STEADYING / (level * (1 - level))
+        rates = (boxes.totals + steadying * level) / (boxes.weights + steadying)
+        noise = rates * (1 - rates)  # the most that rewards in [0, 1] with this mean can have
         self.noise = float((noise * weights).sum() / weights.sum())
-        for _ in range(steps * _FITS):
-            posterior = self.process.fit(contexts, means, noise / weights, self.level)
-        self.left, self.axis = tree.left.copy(), tree.axis.copy()
-        self.values = np.zeros((len(self.left), self.values.shape[1]))
-        self.values[:, CUT] = centres[np.arange(len(centres)), tree.axis]
-        self.values[leaves, VARIANCE] = posterior.variances
-        self.values[leaves, INTERCEPT] = posterior.means - (posterior.slopes * contexts).sum(axis=1)
-        self.values[leaves, SLOPES:] = posterior.slopes
-        fill_entries(tree, self.bins, self.entries)
-
-    def _grow(self, leaves: int) -> Tree:
-        return grow(self.sites[: self.size], leaves, self.process.reach, self.process.variance, self.noise)
+        for _ in range(steps):
+            fitted = self.process.fit(boxes.centres, (boxes.totals + _TRACE * level) / weights, noise / weights, level)
+        # Beside an edge the smooth fit has a slope that the box's own rewards deny.
+        doubt = _SLOPE_DOUBT * fitted.slopes**2 / noise[:, None]
+        slopes = (fitted.slopes + doubt * boxes.products) / (1 + doubt * boxes.squares)
+        intercepts = fitted.means - (slopes * boxes.centres).sum(axis=1)
+        self.planes.replace(tree, boxes.nodes, intercepts, slopes, np.sqrt(fitted.variances))

@@ -1,6 +1,7 @@
 """Cut the context space into boxes that are small where hires are many and where ability changes fast.
 
-Every cut halves a box. The input is a table of sites: a row holds a weight, a weighted sum of rewards and a context.
+A cut halves a box, unless the rewards show an edge elsewhere in it. The input is a table of sites: a row holds a
+weight, a weighted sum of rewards and a context.
 """
 
 from typing import NamedTuple
@@ -13,8 +14,11 @@ from mechanisms.compiled import compiled
 WEIGHT, TOTAL, CONTEXT = range(3)  # columns of a table of sites; the context takes the rest of the row
 
 _EVEN_SHARE = 0.25  # boxes are cut as if this much more weight lay evenly, so that unvisited parts get boxes too
-_CHANCE = 4.0  # in noise variances: what the contrast between two halves must pass to count as more than luck
-_NARROWEST = 2.0**-20
+_STRIPS = 16  # a box can be cut between any two of so many
+# In variances of a reward: the contrast that counts as more than luck, and what a cut off the middle must add to it.
+# Both are strict, because a cut that follows luck makes the same luck look like signal to the fit.
+_CHANCE, _OFF_MIDDLE = 16.0, 4.0
+_NARROWEST = 2.0**-20  # ends the cutting around a context that many workers share
 
 
 class Tree(NamedTuple):
@@ -24,94 +28,140 @@ class Tree(NamedTuple):
     axis: Ints
     starts: Ints  # a node's sites are order[starts:stops]
     stops: Ints
+    cut: Floats
     low: Floats
     high: Floats
-    gain: Floats  # of cutting a leaf along its `axis`
-    sums: Floats  # like a site, but with the weighted sum of the contexts
+    order: Ints
+
+
+class Boxes(NamedTuple):
+    """A row per leaf. Sums are weighted, and distances are from the centre of weight, by axis."""
+
+    nodes: Ints
+    weights: Floats
+    totals: Floats
+    centres: Floats  # of weight; an empty box has its middle
+    squares: Floats  # the sum of the squared distances
+    products: Floats  # the sum of the rewards times the distances
 
 
 @compiled
-def _assess(tree: Tree, node: int, sites: Floats, order: Ints, reach: Floats, variance: float, noise: float) -> None:
-    """Find the cut that removes the most squared error: what the kernel expects, plus what the rewards show."""
-    volume = 1.0
+def _best_contrast(strips: Floats, weight: float, total: float) -> tuple[float, float]:
+    """The most squared error beyond luck that one cut removes, and its place from 0 to 1."""
+    best, place, below, earned = 0.0, 0.5, 0.0, 0.0
+    if weight > _CHANCE:  # a contrast is at most the weight times the variance of a reward
+        noise = (total + 1) * (weight - total + 1) / (weight + 2) ** 2
+        for strip in range(1, _STRIPS):
+            below += strips[strip - 1, WEIGHT]
+            earned += strips[strip - 1, TOTAL]
+            luck = noise * (_CHANCE if 2 * strip == _STRIPS else _CHANCE + _OFF_MIDDLE)
+            square, spread = (earned * weight - below * total) ** 2, (below * (weight - below) + 1e-6) * weight
+            if square > (best + luck) * spread:
+                best, place = square / spread - luck, strip / _STRIPS
+    return best, place
+
+
+@compiled
+def _plan(tree: Tree, node: int, sites: Floats, reach: Floats, variance: float, even: float, strips: Floats) -> float:
+    """Note a leaf's best cut. Returns the squared error that it removes: as the kernel expects, plus as seen."""
+    rows, most = tree.order[tree.starts[node] : tree.stops[node]], 0.0
     for axis in range(len(reach)):
-        volume *= tree.high[node, axis] - tree.low[node, axis]
-    tree.gain[node] = 0.0
+        even *= tree.high[node, axis] - tree.low[node, axis]
     for axis in range(len(reach)):
-        width = tree.high[node, axis] - tree.low[node, axis]
-        cut = tree.low[node, axis] + width / 2
-        weight = total = moment = upper_weight = upper_total = 0.0
-        for i in range(tree.starts[node], tree.stops[node]):
-            row = np.uint64(order[np.uint64(i)])
-            mine, gained, at = sites[row, WEIGHT], sites[row, TOTAL], sites[row, np.uint64(CONTEXT + axis)]
-            weight += mine
-            total += gained
-            moment += mine * at
-            upper_weight += mine * (at >= cut)
-            upper_total += gained * (at >= cut)
-        tree.sums[node, WEIGHT], tree.sums[node, TOTAL], tree.sums[node, CONTEXT + axis] = weight, total, moment
+        low, width = tree.low[node, axis], tree.high[node, axis] - tree.low[node, axis]
+        weight, total, scale = 0.0, 0.0, _STRIPS / width
+        for strip in range(_STRIPS):
+            strips[strip, WEIGHT] = strips[strip, TOTAL] = 0.0
+        for i in range(len(rows)):
+            site = sites[np.uint64(rows[i])]
+            place = np.uint64(min(max(int((site[np.uint64(CONTEXT + axis)] - low) * scale), 0), _STRIPS - 1))
+            weight += site[WEIGHT]
+            total += site[TOTAL]
+            strips[place, WEIGHT] += site[WEIGHT]
+            strips[place, TOTAL] += site[TOTAL]
+        seen, where = _best_contrast(strips, weight, total)
         span = (width / reach[axis]) ** 2
-        gain = (weight + _EVEN_SHARE * volume * tree.sums[0, WEIGHT]) * variance * span / (5 + 2 * span)
-        if 1e-6 * weight < upper_weight < (1 - 1e-6) * weight:
-            contrast = (upper_total - upper_weight * total / weight) ** 2 / (upper_weight * (1 - upper_weight / weight))
-            gain += max(contrast - _CHANCE * noise, 0.0)
-        if gain > tree.gain[node] and width > _NARROWEST:
-            tree.gain[node], tree.axis[node] = gain, axis
+        gain = seen + (weight + even) * variance * span / (5 + 2 * span)  # a rational fit to the Matérn variogram
+        if gain > most and width > _NARROWEST:
+            most, tree.axis[node], tree.cut[node] = gain, axis, low + where * width
+    return most
 
 
 @compiled
-def _grow(tree: Tree, sites: Floats, order: Ints, reach: Floats, variance: float, noise: float) -> int:
+def _split(tree: Tree, node: int, left: int, sites: Floats) -> None:
+    axis, cut, middle = tree.axis[node], tree.cut[node], 0
+    rows = tree.order[tree.starts[node] : tree.stops[node]]
+    for i in range(len(rows)):
+        row = rows[i]
+        rows[i], rows[np.uint64(middle)] = rows[np.uint64(middle)], row
+        middle += sites[np.uint64(row), np.uint64(CONTEXT + axis)] < cut
+    for child in range(left, left + 2):
+        tree.starts[child], tree.stops[child] = tree.starts[node], tree.stops[node]
+        for j in range(tree.low.shape[1]):
+            tree.low[child, j], tree.high[child, j] = tree.low[node, j], tree.high[node, j]
+    tree.high[left, axis] = tree.low[left + 1, axis] = cut
+    tree.stops[left] = tree.starts[left + 1] = tree.starts[node] + middle
+    tree.left[node] = left
+
+
+@compiled
+def _enter(gains: Floats, node: int, gain: float) -> None:
+    """`gains` is a tournament: its second half has an entry per node, and entry i is the larger of 2i and 2i + 1."""
+    place = np.uint64(len(gains) // 2 + node)
+    while place:
+        gains[place] = gain
+        gain = max(gain, gains[place ^ np.uint64(1)])
+        place >>= np.uint64(1)
+
+
+@compiled
+def _grow(tree: Tree, sites: Floats, reach: Floats, variance: float, even: float, strips: Floats, gains: Floats) -> int:
     """Cut the most rewarding leaf until the tree is full. Returns the number of nodes."""
-    assessed, size = 0, 1
-    while True:
-        while assessed < size:
-            _assess(tree, assessed, sites, order, reach, variance, noise)
-            assessed += 1
-        node, best = 0, 0.0
-        for other in range(size):
-            if tree.gain[other] > best:
-                node, best = other, tree.gain[other]
-        if size == len(tree.left) or best == 0:
-            return size
-        axis, middle = tree.axis[node], tree.starts[node]
-        cut = (tree.low[node, axis] + tree.high[node, axis]) / 2
-        for i in range(tree.starts[node], tree.stops[node]):
-            row = order[i]
-            order[i], order[middle] = order[middle], row
-            middle += sites[row, CONTEXT + axis] < cut
-        for child in range(size, size + 2):
-            for j in range(len(reach)):
-                tree.low[child, j], tree.high[child, j] = tree.low[node, j], tree.high[node, j]
-        tree.high[size, axis] = tree.low[size + 1, axis] = cut
-        tree.starts[size], tree.stops[size] = tree.starts[node], middle
-        tree.starts[size + 1], tree.stops[size + 1] = middle, tree.stops[node]
-        tree.left[node], tree.gain[node] = size, 0.0
+    planned, size = 0, 1
+    while size < len(tree.left):
+        while planned < size:
+            _enter(gains, planned, _plan(tree, planned, sites, reach, variance, even, strips))
+            planned += 1
+        if gains[1] == 0:
+            break
+        place = 1
+        while place < len(gains) // 2:
+            place = 2 * place + (gains[2 * place + 1] > gains[2 * place])
+        _split(tree, place - len(gains) // 2, size, sites)
+        _enter(gains, place - len(gains) // 2, 0.0)
         size += 2
-
-
-def grow(sites: Floats, leaves: int, reach: Floats, variance: float, noise: float) -> Tree:
-    """A tree of at most so many leaves, for a field of this variance and these length scales under this noise."""
-    nodes, dims = 2 * leaves - 1, len(reach)
-    left, axis, starts, stops = np.zeros((4, nodes), np.int64)
-    low, high, sums = np.zeros((nodes, dims)), np.ones((nodes, dims)), np.zeros((nodes, CONTEXT + dims))
-    stops[0] = len(sites)
-    tree = Tree(left, axis, starts, stops, low, high, np.zeros(nodes), sums)
-    size = _grow(tree, sites, np.arange(len(sites)), reach, variance, noise)
-    return Tree._make(column[:size] for column in tree)
+    return size
 
 
 @compiled
-def fill_entries(tree: Tree, bins: int, entries: Ints) -> None:
-    """For each cell of a grid, whose `bins` is a power of two, the deepest node that holds all of it."""
-    dims, bits = tree.low.shape[1], 0
-    while 1 << bits < bins:
-        bits += 1
-    for cell in range(len(entries)):
-        node = 0
-        while tree.left[node]:
-            axis = tree.axis[node]
-            low, high = tree.low[node, axis] * bins, tree.high[node, axis] * bins
-            if high - low <= 1:
-                break
-            node = tree.left[node] + (2 * ((cell >> (bits * (dims - 1 - axis))) & (bins - 1)) >= low + high)
-        entries[cell] = node
+def _summarise(tree: Tree, sites: Floats, boxes: Boxes) -> None:
+    for box, node in enumerate(boxes.nodes):
+        rows = tree.order[tree.starts[node] : tree.stops[node]]
+        for axis in range(tree.low.shape[1]):
+            middle = (tree.low[node, axis] + tree.high[node, axis]) / 2
+            weight = total = moment = squares = products = 0.0
+            for i in range(len(rows)):
+                site = sites[np.uint64(rows[i])]
+                distance = site[np.uint64(CONTEXT + axis)] - middle
+                weight += site[WEIGHT]
+                total += site[TOTAL]
+                moment += site[WEIGHT] * distance
+                squares += site[WEIGHT] * distance**2
+                products += site[TOTAL] * distance
+            shift = moment / weight if weight > 0 else 0.0
+            boxes.weights[box], boxes.totals[box], boxes.centres[box, axis] = weight, total, middle + shift
+            boxes.squares[box, axis], boxes.products[box, axis] = squares - moment * shift, products - total * shift
+
+
+def grow(sites: Floats, leaves: int, reach: Floats, variance: float) -> tuple[Tree, Boxes]:
+    """A tree of at most so many leaves, for a field with these length scales and this variance."""
+    nodes, dims = 2 * leaves - 1, len(reach)
+    integers, corners = np.zeros((4, nodes), np.int64), np.zeros((2, nodes, dims))
+    tree = Tree._make((*integers, np.zeros(nodes), *corners, np.arange(len(sites))))
+    tree.stops[0], tree.high[0] = len(sites), 1
+    even, gains = _EVEN_SHARE * float(sites[:, WEIGHT].sum()), np.zeros(2 << nodes.bit_length())
+    size = _grow(tree, sites, reach, variance, even, np.empty((_STRIPS, 2)), gains)
+    ends = np.flatnonzero(tree.left[:size] == 0)
+    boxes = Boxes._make((ends, *np.empty((2, len(ends))), *np.empty((3, len(ends), dims))))
+    _summarise(tree, sites, boxes)
+    return tree, boxes

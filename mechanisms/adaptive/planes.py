@@ -1,0 +1,103 @@
+"""A fitted surface in the form that is quickest to look up: a tree of boxes with a plane in each."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mechanisms.adaptive.tree import Tree
+from mechanisms.arrays import Floats, Ints
+from mechanisms.compiled import compiled
+
+_LEFT, _AXIS = range(2)  # columns of `links`
+_CUT, _ERROR, _INTERCEPT, _SLOPES = range(4)  # columns of `values`; the slopes take the rest of the row
+_ENTRY_BITS = 10  # a grid of at most 2^10 cells spares a look-up most of its descent
+_BLOCK = 512  # rows that descend together
+
+
+class Finder(NamedTuple):
+    """The planes as compiled code takes them, with working space."""
+
+    links: Ints
+    values: Floats
+    bins: int
+    entries: Ints
+    nodes: Ints
+    moving: Ints
+
+
+@compiled
+def _fill_entries(links: Ints, values: Floats, bits: int, entries: Ints) -> None:
+    """For each cell of a grid with 2 ** `bits` bins an axis, the deepest node that holds all of it."""
+    dims, bins = values.shape[1] - _SLOPES, 1 << bits
+    for cell in range(len(entries)):
+        node = 0
+        while links[node, _LEFT]:
+            place, cut = (cell >> (bits * (dims - 1 - links[node, _AXIS]))) & (bins - 1), values[node, _CUT] * bins
+            if place < cut < place + 1:
+                break
+            node = links[node, _LEFT] + (place >= cut)
+        entries[cell] = node
+
+
+@compiled
+def _locate(finder: Finder, contexts: Floats) -> None:
+    """Put each context's leaf in `finder.nodes`. All go down one level at a time, so no branch is mispredicted."""
+    links, values, nodes, moving, count = finder.links, finder.values, finder.nodes, finder.moving, np.uint64(0)
+    for i in range(len(contexts)):
+        cell = 0
+        for axis in range(contexts.shape[1]):
+            cell = cell * finder.bins + min(int(contexts[i, axis] * finder.bins), finder.bins - 1)
+        node = nodes[i] = finder.entries[np.uint64(cell)]
+        moving[count] = i
+        count += np.uint64(links[np.uint64(node), _LEFT] > 0)
+    while count:
+        before, count = count, np.uint64(0)
+        for j in range(before):
+            row = np.uint64(moving[j])
+            parent = np.uint64(nodes[row])
+            upper = contexts[row, np.uint64(links[parent, _AXIS])] >= values[parent, _CUT]
+            node = nodes[row] = links[parent, _LEFT] + upper
+            moving[count] = row
+            count += np.uint64(links[np.uint64(node), _LEFT] > 0)
+
+
+@compiled
+def look_up(finder: Finder, contexts: Floats, means: Floats, errors: Floats) -> None:
+    """The mean ability at each context, and its standard error."""
+    for first in range(0, len(contexts), _BLOCK):
+        block = contexts[first : first + _BLOCK]
+        _locate(finder, block)
+        for i in range(len(block)):
+            plane, row = finder.values[np.uint64(finder.nodes[i])], np.uint64(first + i)
+            mean = plane[_INTERCEPT]
+            for axis in range(block.shape[1]):
+                mean += plane[_SLOPES + axis] * block[i, axis]
+            means[row], errors[row] = min(max(mean, 0.0), 1.0), plane[_ERROR]
+
+
+class Planes:
+    """Until it is given a fit, one plane at 1/2."""
+
+    def __init__(self, dims: int) -> None:
+        self.bits = _ENTRY_BITS // dims
+        self.entries = np.zeros(1 << (self.bits * dims), np.int64)
+        self.links = np.zeros((1, 2), np.int64)
+        self.values = np.zeros((1, _SLOPES + dims))
+        self.values[0, _INTERCEPT] = 0.5
+
+    def replace(self, tree: Tree, leaves: Ints, intercepts: Floats, slopes: Floats, errors: Floats) -> None:
+        self.links = np.column_stack([tree.left, tree.axis])
+        self.values = np.zeros((len(self.links), self.values.shape[1]))
+        self.values[:, _CUT] = tree.cut
+        self.values[leaves, _ERROR:] = np.column_stack([errors, intercepts, slopes])
+        _fill_entries(self.links, self.values, self.bits, self.entries)
+
+    def finder(self) -> Finder:
+        nodes, moving = np.empty((2, _BLOCK), np.int64)
+        return Finder(self.links, self.values, 1 << self.bits, self.entries, nodes, moving)
+
+    def at(self, contexts: Floats) -> tuple[Floats, Floats]:
+        """The mean ability at each context, and its standard error."""
+        means, errors = np.empty((2, len(contexts)))
+        look_up(self.finder(), contexts, means, errors)
+        return means, errors
