@@ -41,6 +41,9 @@ def local(processes: int | None) -> Iterator[str]:
     fitting = max(1, min(CPU_COUNT, MEMORY_LIMIT // _BYTES_PER_PROCESS, _MOST_BY_DEFAULT))
     settings = {
         "distributed.worker.profile.enabled": False,
+        # Dask's default makes glibc hand every freed array back to the system, to be faulted in again for the next.
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 64 * 2**20,
+        "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 8 * 2**20,
         # The user's TLS settings are for --scheduler; these processes talk over loopback only.
         "distributed.comm.require-encryption": False,
     }

@@ -42,6 +42,7 @@ class Curve:
     worker: int
     won: bool  # at its actual bid
     cost: float
+    bid: float
     critical: float | None  # the payment at the lowest bid tried; None if no bid wins
     bids: list[float]
     utilities: list[float]
@@ -205,7 +206,8 @@ def _curve(world: World, play: Play, slot: Slots, row: int) -> tuple[Curve, bool
         for offer, payment in payments.items()
     )
     utilities = [0.0 if (payment := payments[offer]) is None else payment - cost for offer in bids]
-    return Curve(int(slot.lineup.numbers[0]), worker, payments[bid] is not None, cost, critical, bids, utilities), holds
+    won = payments[bid] is not None
+    return Curve(int(slot.lineup.numbers[0]), worker, won, cost, bid, critical, bids, utilities), holds
 
 
 def _whole_run(world: World, run: Run, watch: _Watch) -> Finding:

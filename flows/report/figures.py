@@ -96,7 +96,7 @@ def taxi_map(figure: Figure, positions: pd.DataFrame, spot: list[float]) -> None
     axes.set_aspect(1 / max(math.cos(math.radians(spot[0])), 0.1), adjustable="datalim")
     axes.set(xlabel="Longitude (°)", ylabel="Latitude (°)")
     axes.ticklabel_format(useOffset=False)
-    axes.legend(loc="upper right")
+    figure.legend(loc="outside lower right")
     figure.colorbar(dots, label="Ability")
 
 
@@ -105,8 +105,8 @@ def incentives(figure: Figure, audit: dict[str, Any], look: Look) -> None:
     utility, paid = figure.subplots(1, 2)
     latest = [curve for curve in audit["curves"] if curve["slot"] == audit["curves"][-1]["slot"]]
     for won, colour, dashes in [(True, look.colour, "-"), (False, "#999999", "--")]:
-        for curve in [curve for curve in latest if curve["won"] == won][:1]:
-            label = f"A {'winner' if won else 'loser'} with cost {curve['cost']:.3g}"
+        for curve in [curve for curve in latest if curve["won"] == won][-1:]:
+            label = f"A {'winner' if won else 'loser'} (cost {curve['cost']:.2g}, bid {curve['bid']:.2g})"
             utility.plot(curve["bids"], curve["utilities"], color=colour, linestyle=dashes, label=label)
             if curve["critical"] is not None:
                 utility.axvline(

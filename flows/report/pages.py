@@ -91,7 +91,7 @@ def _experiment_figures(name: str, runs: pd.DataFrame, results: Results, palette
         drawings.append(Drawing(stem(name, along), title, caption, "sweep", (summarise(rows), along, palette)))
         if len(caci := rows[rows["mechanism"] == "caci"]):
             caption = (
-                "Regret of caci in two parts. Grid: what knowing only each cell's true mean loses against the baseline. "
+                "Regret of caci in two parts. Grid: what knowing only the true cell means loses against the baseline. "
                 "Learning: what caci loses against that."
             )
             drawings.append(

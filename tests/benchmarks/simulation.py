@@ -33,9 +33,7 @@ def sweep():
         seconds, runs = timed_study(study, processes)
     ours, theirs = seconds / runs.slots.sum(), min(yardstick() for _ in range(3))
     print(f"On-line synthetic sweep, 2 processes: {len(runs)} runs and {runs.slots.sum():,} slots in {seconds:.1f} s")
-    print(
-        f"  {ours * 1e9:.0f} ns a slot, the yardstick {theirs * 1e6:.1f} µs: {theirs / ours:.0f} times as fast (target 40)"
-    )
+    print(f"  {ours * 1e9:.0f} ns a slot, the yardstick {theirs * 1e6:.1f} µs: {theirs / ours:.0f} times as fast")
 
 
 def cost(setting, size, budget):

@@ -49,8 +49,8 @@ def test_a_served_study_fires_by_itself_retries_and_sees_a_changed_input(caci, s
     assert done["type"] == "COMPLETED"
     assert json.loads((tmp_path / "ready/quality.json").read_text())["window_s"] == 600
 
-    failed, run = on_demand(paths=["dump"], out="never", options={"area": [0, 0, 1, 1]})
-    assert (failed["type"], "cover" in failed["message"] or "area" in failed["message"]) == ("FAILED", True)
+    failed, run = on_demand(paths=["dump"], out="never", options={"area": [10, 10, 11, 11]})
+    assert (failed["type"], "10,10,11,11" in failed["message"]) == ("FAILED", True)
     of_run = {"flow_runs": {"id": {"any_": [run]}}, "task_runs": {"state": {"type": {"any_": ["FAILED"]}}}}
     assert until(lambda: api.post("/task_runs/filter", json=of_run).json(), "the task")[0]["run_count"] == 1
 

@@ -1,0 +1,65 @@
+"""Follow the manual as a reader would: save the files that a page says to save, and run its blocks in order."""
+
+import json
+import re
+
+import pandas as pd
+import pytest
+
+from tests.commands import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
+
+
+def follow(shell, page):
+    text, output = (ROOT / page).read_text(), ""
+    for block in BLOCK.finditer(text):
+        language, content = block.groups()
+        if named := re.search(r"Save\s[^`]*`([\w.]+)`", text[: block.start()].rstrip().rpartition("\n\n")[2]):
+            (shell.folder / named[1]).write_text(content)
+        elif language == "python":
+            output += shell.run("python", "-c", content)
+        elif language == "sh" and not content.startswith("make"):
+            output += shell.run("bash", "-ec", content)
+    assert shell.beyond_loopback() == []
+    return output
+
+
+def test_the_readme(shell, tmp_path):
+    follow(shell, "README.md")
+    assert set(pd.read_csv(tmp_path / "mine/results.csv").source) == {"synthetic", "generated"}
+    assert "holds" in set(pd.read_csv(tmp_path / "checks/audit.csv").verdict)
+
+
+def test_the_study(shell, tmp_path):
+    follow(shell, "docs/studies.md")
+    runs, page = pd.read_parquet(tmp_path / "out/results.parquet"), (ROOT / "docs/studies.md").read_text()
+    assert len(runs) == 24
+    written = [path.name + "/" * path.is_dir() for path in (tmp_path / "out").glob("[!.]*")]
+    assert [name for name in [*runs.columns, *written] if f"`{name}`" not in page] == []
+
+
+def test_the_users_own_mechanism(shell, tmp_path):
+    follow(shell, "docs/own-mechanism.md")
+    shares = pd.read_csv(tmp_path / "out/summary.csv").groupby("mechanism").share_of_baseline.min()
+    assert shares["optimist:Optimist"] > 0.8
+    assert "optimist:Optimist:8" in set(pd.read_csv(tmp_path / "out/audit.csv").mechanism)
+
+
+def test_the_campaign(shell, tmp_path):
+    output = follow(shell, "docs/campaign.md")
+    status = json.loads(re.search(r"^\{.*?^\}", output, re.DOTALL | re.MULTILINE)[0])
+    assert (status["rounds"], status["hires"], status["awaited"]) == (1, 2, 1)
+    assert status["spent"] == pytest.approx(pd.read_csv(tmp_path / "offers.csv").payment.sum())
+    assert len(pd.read_csv(tmp_path / "outbox/offers-tuesday.csv")) == 2
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
