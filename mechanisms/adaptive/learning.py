@@ -78,7 +78,8 @@ class Adaptive(Mechanism):
     @property
     def _outlook(self) -> Outlook:
         """Getting to know a person is worth more, the more often people are hired again."""
-        return Outlook(context=1.0, person=math.sqrt(2 * math.log(self.model.returns)), lift=self.model.lift)
+        person = math.sqrt(2 * math.log(self.model.returns) * self.model.surface.dispersion)
+        return Outlook(context=1.0, person=person, lift=self.model.lift)
 
     def _refresh(self) -> None:
         if self.model.seen >= self.model.due:

@@ -39,6 +39,7 @@ class Memory(NamedTuple):
     """What changes with every reward, as compiled code takes it."""
 
     sites: Floats
+    graded: Floats
     buckets: Ints
     keys: Ints
     records: Floats
@@ -98,6 +99,7 @@ def learn(memory: Memory, rows: Rows, row: int, reward: float) -> None:
     site[WEIGHT], site[TOTAL] = weight, weight * reward
     for axis in range(len(context)):
         site[CONTEXT + axis] = context[axis]
+    memory.graded[0] += weight * reward * (1 - reward)
     sizes[0] += 1
 
 
@@ -133,7 +135,7 @@ class Model:
         if self.returning:
             people.reserve(rewards)
         personal = (index.buckets, index.keys, people.records, people.misses, people.trust, self.returning)
-        return Memory(self.surface.sites, *personal, np.array([self.surface.size, index.size]))
+        return Memory(self.surface.sites, self.surface.graded, *personal, np.array([self.surface.size, index.size]))
 
     def count(self, memory: Memory, rewards: Floats) -> None:
         self.surface.size, self.people.index.size = memory.sizes.tolist()

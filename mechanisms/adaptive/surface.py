@@ -14,6 +14,7 @@ _MERGING = 6  # so many sites into one, at least
 _FEWEST_BOXES, _MOST_BOXES = 12, 128  # a fit's time goes with the cube of their number
 _TRACE = 1e-3  # the weight that every box has at the mean reward, so that an empty one is fitted like the others
 _STEADYING = 2.0  # a box's noise is estimated as if it also held average rewards with this much variance in all
+_LEAST_DISPERSION = 0.01
 _SLOPE_DOUBT = 0.7  # the variance of a box's own slope around the fitted one, over that one's square
 
 
@@ -22,14 +23,17 @@ class Surface:
 
     Attributes:
         sites: a row per reward, or per group of merged ones; the first `size` are in use.
+        graded: one number, the weighted sum of r (1 - r) over all rewards r.
         noise: the variance of a reward around the surface.
+        dispersion: that variance over what rewards of only 0 and 1 would have.
     """
 
     def __init__(self, dims: int) -> None:
         self.sites = np.zeros((0, CONTEXT + dims))
         self.size, self.capacity = 0, min(_MOST_SITES, _MOST_NUMBERS // (CONTEXT + dims))
         self.process, self.planes = Process(dims), Planes(dims)
-        self.noise = 0.25
+        self.graded = np.zeros(1)
+        self.noise, self.dispersion = 0.25, 1.0
 
     @property
     def room(self) -> int:
@@ -62,7 +66,9 @@ class Surface:
         steadying = _STEADYING / (level * (1 - level))
         rates = (boxes.totals + steadying * level) / (boxes.weights + steadying)
         noise = rates * (1 - rates)  # the most that rewards in [0, 1] with this mean can have
-        self.noise = float((noise * weights).sum() / weights.sum())
+        most = float((noise * weights).sum() / weights.sum())
+        self.dispersion = max(1 - float(self.graded[0]) / (most * (weight + _STEADYING)), _LEAST_DISPERSION)
+        self.noise, noise = most * self.dispersion, noise * self.dispersion
         for _ in range(steps):
             fitted = self.process.fit(boxes.centres, (boxes.totals + _TRACE * level) / weights, noise / weights, level)
         # Beside an edge the smooth fit has a slope that the box's own rewards deny.
