@@ -14,6 +14,7 @@ import pyarrow as pa
 from etl import digest, storage
 from etl.cache import Cache, Draft, Entry, Facts, key_of
 from etl.errors import InputError
+from etl.limits import MAX_UNPARSABLE_RUN
 from etl.parallel import Processes
 from etl.reading.archives import Walk
 from etl.reading.documents import WHOLE, Document, Share, Skipped
@@ -152,6 +153,7 @@ def parse(pieces: Sequence[Piece], parser: Parser, cache: Cache, processes: Proc
 
 class _Labelled(NamedTuple):
     name: str
+    place: str
     counts_as: str
     first_line: int | None  # None where the chunk follows another of the same document
     chunk: Chunk
@@ -213,20 +215,28 @@ class _Job:
                     if opens:
                         facts["skipped"].append([reading.name, reading.reason, reading.suspect])
                     continue
-                counts_as = reading.traits["counts_as"]
+                assert not isinstance(document, Skipped)
+                labelled = partial(_Labelled, document.name, document.place, reading.traits["counts_as"])
                 if opens:
                     found: Facts = {"description": reading.description, "traits": reading.traits}
                     found |= {"first": document.name, "files": 0}
                     facts["recognised"].setdefault(f"{reading.description}{reading.traits}", found)["files"] += 1
-                    yield _Labelled(document.name, counts_as, reading.first_line, Chunk(_OPENING_BYTES, _nothing))
-                yield from (_Labelled(document.name, counts_as, None, chunk) for chunk in reading.chunks)
+                    yield labelled(reading.first_line, Chunk(_OPENING_BYTES, _nothing))
+                yield from (labelled(None, chunk) for chunk in reading.chunks)
 
     def _store(self, batch: Iterator[_Labelled], draft: Draft) -> Facts:
         spans: list[list[Any]] = []
         parsed, unparsable, lines = [], [np.empty(0, np.int64)], 0
         counts: Counter[str] = Counter()
-        for name, counts_as, first_line, chunk in batch:
+        run = 0
+        for name, place, counts_as, first_line, chunk in batch:
             rows = chunk.parse(lines)
+            run = run + len(rows.unparsable) if len(rows.unparsable) > 0.9 * rows.lines else 0
+            if run > MAX_UNPARSABLE_RUN:
+                raise InputError(
+                    f"{place}: holds more than {MAX_UNPARSABLE_RUN:,} unparsable lines on end, the limit; "
+                    "it is damaged, or changes its layout midway"
+                )
             if first_line is not None or not spans:
                 spans.append([name, first_line, 0])
             spans[-1][2] += rows.lines

@@ -2,10 +2,11 @@
 
 MAX_LINE_BYTES = 16 * 2**20  # Yelp's longest lines have about 400 KB
 MAX_ID_CHARACTERS = 256
+MAX_UNPARSABLE_RUN = 100_000  # lines on end that are nearly all unparsable: reading on would be slow and pointless
 MAX_NESTING = 8  # layers of archive and compression; Yelp's download has three
 MAX_MEMBERS = 1_000_000  # in one archive; the 2011 taxi dump has 13,798
 MAX_EXPANSION = 200  # unpacked bytes per packed byte; real dumps stay under 20
-FREE_EXPANSION_BYTES = 32 * 2**20  # up to here an archive may expand by any factor
+FREE_EXPANSION_BYTES = 16 * 2**20  # up to here an archive may expand by any factor
 MAX_TABLE_BYTES = 2 * 2**30  # a text table that is read whole, such as a worker table
 MAX_TRACE_ROWS = 5_000_000  # a longer trace is sampled
 

@@ -4,8 +4,7 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
-from functools import cache
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,11 +30,11 @@ class Table:
     """Named columns, which say where a bad value stands."""
 
     def __init__(
-        self, path: str, names: list[str], column: Callable[[int], Any], rows: int, lines: NDArray[np.int64] | None
+        self, path: str, names: list[str], columns: list[Any], rows: int, lines: NDArray[np.int64] | None
     ) -> None:
         self.path = path
         self.columns = tuple(name for name in names if name)
-        self._names, self._column, self._rows, self._lines = names, cache(column), rows, lines
+        self._names, self._columns, self._rows, self._lines = names, columns, rows, lines
 
     def __len__(self) -> int:
         return self._rows
@@ -96,11 +95,14 @@ class Table:
     def _values(self, name: str) -> Any:
         if (count := self._names.count(name)) != 1:
             raise InputError(f"{self.path}: has {count or 'no'} columns named {name}")
-        return self._column(self._names.index(name))
+        return self._columns[self._names.index(name)]
 
 
-def read_table(path: str, required: Sequence[str]) -> Table:
-    """The table whose header holds the `required` names, in any case or spacing. It may be compressed."""
+def read_table(path: str, required: Sequence[str], *, needed: Callable[[str], bool] = bool) -> Table:
+    """The table whose header holds the `required` names, in any case or spacing. It may be compressed.
+
+    Columns whose names are not `needed` are listed, and may be left unread.
+    """
     files = [file for file in listing.find([path]) if file.ignored != "hidden"]
     if len(files) != 1:
         raise InputError(f"{path}: holds {len(files)} files, and one table is needed")
@@ -111,8 +113,10 @@ def read_table(path: str, required: Sequence[str]) -> Table:
             reasons.append(document.reason)
         elif tables:
             raise InputError(f"{path}: holds several files, and one table is needed")
+        elif isinstance(document, Parquet):
+            tables.append(_parquet(document, required, needed))
         else:
-            tables.append(_parquet(document, required) if isinstance(document, Parquet) else _text(document, required))
+            tables.append(_text(document, required))
     if not tables:
         raise InputError(f"{path}: is {(reasons or ['empty'])[-1]}; a table with {', '.join(required)} is needed")
     return tables[0]
@@ -129,14 +133,15 @@ def _lacking(place: str, names: list[str], required: Sequence[str]) -> InputErro
     return InputError(f"{place}: the header lacks {missing} (it has: {', '.join(names)[:300]})")
 
 
-def _parquet(document: Parquet, required: Sequence[str]) -> Table:
+def _parquet(document: Parquet, required: Sequence[str], needed: Callable[[str], bool]) -> Table:
     names = _spelled_as([delimited.normal_name(name) for name in document.schema.names], required)
     if not set(required) <= set(names):
         raise _lacking(document.place, names, required)
     if document.rows > MAX_WORKERS:
         raise InputError(f"{document.place}: has {document.rows:,} rows; the limit is {MAX_WORKERS:,}")
-    columns = [document.column(name) for name in document.schema.names]
-    return Table(document.place, names, lambda index: columns[index].combine_chunks(), document.rows, None)
+    stored = zip(document.schema.names, names, strict=True)
+    columns = [document.column(spelling) if needed(name) else None for spelling, name in stored]
+    return Table(document.place, names, columns, document.rows, None)
 
 
 def _text(document: Text, required: Sequence[str]) -> Table:
@@ -153,7 +158,7 @@ def _text(document: Text, required: Sequence[str]) -> Table:
         raise InputError(f"{document.place}: no header names the columns {', '.join(required)}")
     body = _body(document, header)
     columns, lines = _regular_rows(body, header) or _any_rows(body, header, document.place)
-    table = Table(document.place, _spelled_as(header.names, required), columns.__getitem__, len(lines), lines)
+    table = Table(document.place, _spelled_as(header.names, required), columns, len(lines), lines)
     if len(table) > 1 and delimited.normal_name(columns[0][-1].as_py()) in _TOTALS:
         raise InputError(f"{table.place(len(table) - 1)}: is a row of totals; delete it")
     return table
@@ -176,10 +181,10 @@ def _body(document: Text, header: delimited.Header) -> bytes:
 
 
 def _regular_rows(body: bytes, header: delimited.Header) -> tuple[list[Any], NDArray[np.int64]] | None:
-    """The fast way, for a table with no quotes and nothing but full rows."""
+    """The fast way, for a table with a full row on every line and no quote inside a value."""
     from pyarrow import csv
 
-    if header.separator not in ",;\t" or b'"' in body or b"```" in body or not all(header.names):
+    if header.separator not in ",;\t" or body.count(b'"') % 2 or b"```" in body or not all(header.names):
         return None
     names = [str(index) for index in range(len(header.names))]
     try:
@@ -192,7 +197,8 @@ def _regular_rows(body: bytes, header: delimited.Header) -> tuple[list[Any], NDA
     except pa.ArrowInvalid:
         return None
     columns = [pc.utf8_trim_whitespace(column).combine_chunks() for column in table.columns]
-    odd = pc.any(pc.is_in(columns[0], pa.array([""]))).as_py() or header.names[0].encode() in body.lower()
+    odd = pc.min(pc.binary_length(columns[0])).as_py() == 0 or header.names[0].encode() in body.lower()
+    odd |= b'"' in body and any(pc.match_substring(column, '"').true_count for column in columns)
     if odd or len(table) != body.count(b"\n"):
         return None
     return columns, np.arange(len(table), dtype=np.int64) + header.lines + 1
@@ -228,7 +234,7 @@ def _repeats_header(fields: list[str], header: delimited.Header) -> bool:
     return all(delimited.normal_name(field) == name for field, name in zip(fields, header.names, strict=False))
 
 
-def _in_chunks(body: bytes) -> Any:
+def _in_chunks(body: bytes) -> Iterator[str]:
     stream = io.BytesIO(body)
     while chunk := stream.read(2**20) + stream.readline():
         yield chunk.decode()

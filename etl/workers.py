@@ -16,6 +16,7 @@ __all__ = ["Workers", "content_hash", "read_workers"]
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+_READ = {"worker_id", "ability", "cost", "bid", "slot", "reviews", "good_reviews"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class Workers:
 
 
 def read_workers(path: str, *, bid_max: float | None = None) -> Workers:
-    table = read_table(path, ["worker_id", "ability"])
+    table = read_table(path, ["worker_id", "ability"], needed=lambda name: name in _READ or name.startswith("context_"))
     names = [name for name in table.columns if name.startswith("context_")]
     if not names:
         raise InputError(f"{path}: has no context_NAME column (it has: {', '.join(table.columns)[:300]})")
@@ -48,7 +49,9 @@ def read_workers(path: str, *, bid_max: float | None = None) -> Workers:
     for name in ("cost", "bid", "slot"):
         if f"{name}s" in table.columns and name not in table.columns:
             raise InputError(f"{path}: the column {name}s would be ignored; name it {name}, or something else")
-    contexts = np.column_stack([_share(table, name) for name in names])
+    contexts = np.empty((len(table), len(names)))
+    for axis, name in enumerate(names):
+        contexts[:, axis] = _share(table, name)
     ability = _share(table, "ability")
     slot = _slots(table)
     ids, person = _people(table, slot)
@@ -116,11 +119,15 @@ def _people(table: Table, slot: Integers | None) -> tuple[Any, Integers]:
 def _surely_distinct(texts: Any) -> bool:
     """Ids that differ in their last eight bytes differ, and sorting those is far quicker than hashing strings."""
     ends = np.frombuffer(texts.buffers()[1], np.int32, len(texts) + 1, 4 * texts.offset)
-    padded = np.concatenate([np.zeros(8, np.uint8), np.frombuffer(texts.buffers()[2], np.uint8)])
-    words: NDArray[np.uint64] = np.ndarray(len(padded) - 7, "<u8", padded, strides=(1,))
-    tails = words[ends[1:]] >> (8 * np.maximum(8 - np.diff(ends), 0)).astype(np.uint64)
+    content, ends = np.frombuffer(texts.buffers()[2], np.uint8), ends[1:] - 8
+    if (shortest := pc.min(lengths := pc.binary_length(texts)).as_py()) < 8:
+        content, ends = np.concatenate([np.zeros(8, np.uint8), content]), ends + 8
+    words: NDArray[np.uint64] = np.ndarray(len(content) - 7, "<u8", content, strides=(1,))
+    tails = words[ends]
+    if shortest < 8:
+        tails >>= (8 * np.maximum(8 - lengths.to_numpy(), 0)).astype(np.uint64)
     tails.sort()
-    return bool(np.diff(tails).all())
+    return not (tails[1:] == tails[:-1]).any()
 
 
 def _reviews(table: Table, ability: Floats) -> tuple[Integers | None, Integers | None]:

@@ -22,6 +22,7 @@ from etl.reading.listing import File, is_hidden
 from etl.reading.streams import STEP_BYTES, Meter, Read, Stream, guarded, naming_damage
 
 _SNIFF_BYTES = 4096
+_SIP_BYTES = 2**16
 _COMPRESSED: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
     "gzip file": (rb"\x1f\x8b", igzip.open),
     "bzip2 file": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.BZ2File),
@@ -36,6 +37,19 @@ _FOREIGN = [
     (rb"(?i)\s*<(!doctype html|html)", "a web page, which a failed download often leaves", True),
 ]
 _CONTROLS = bytes([*range(9), *range(14, 26), *range(28, 32)])
+
+
+class _Sipping:
+    """Keeps a decompressor from reading far ahead, which would hide for a long time how much its input expands."""
+
+    def __init__(self, stream: Stream) -> None:
+        self._stream = stream
+
+    def read(self, size: int) -> bytes:
+        return self._stream.read(min(size, _SIP_BYTES))
+
+    def readinto(self, space: Any) -> int:
+        return self._stream.readinto(memoryview(space)[:_SIP_BYTES])
 
 
 class _StrictMember(tarfile.TarInfo):
@@ -94,7 +108,7 @@ class Walk:
                 yield from self._tar(inside, stream, depth)
         elif form := next((form for form, (magic, _) in _COMPRESSED.items() if re.match(magic, head)), None):
             if share.start == 0:
-                with _COMPRESSED[form][1](stream) as unpacked:
+                with _COMPRESSED[form][1](_Sipping(stream)) as unpacked:
                     yield from self._open(inside, self._unpacking(unpacked.read, place, form), depth + 1)
         elif head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             with self._seekable(stream, file) as whole:

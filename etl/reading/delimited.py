@@ -35,8 +35,9 @@ def split(line: str, separator: str) -> list[str]:
         return [(quoted or plain).strip() for quoted, plain in _WORDS.findall(line)]
     if '"' not in line:
         return [field.strip() for field in line.split(separator)]
+    line = re.sub(f'" +(?=[{separator}])', '"', line.strip("\r\n "))
     try:
-        fields = next(csv.reader([line.strip("\r\n ")], delimiter=separator, skipinitialspace=True, strict=True))
+        fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True, strict=True))
     except csv.Error:
         fields = [_QUOTED.sub(r"\1", field) for field in line.split(separator)]
     return [field.strip() for field in fields]

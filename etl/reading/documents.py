@@ -134,7 +134,10 @@ class Parquet:
 
     def column(self, name: str) -> Any:
         with self._naming_damage():
-            return _validated(self._file.read([name], use_threads=False).column(0))
+            column = _validated(self._file.read([name], use_threads=False).column(0))
+            if len(column) != self.rows:
+                raise OSError(f"{name} has {len(column)} values for {self.rows} rows")
+            return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
     def batches(self, columns: list[str], rows: int) -> Iterator[Any]:
         """These columns of the share's row groups."""

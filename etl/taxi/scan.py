@@ -184,6 +184,8 @@ def _fields(data: Bytes, at: int, separator: int, most: int, edges: NDArray[np.i
             if _at(data, at) != _QUOTE:
                 return -1, at
             end, at = at, at + 1
+            while separator != _SPACE and _at(data, at) == _SPACE:
+                at += 1
             byte = _at(data, at)
         else:
             while byte != separator and (byte > _QUOTE or byte == _SPACE):

@@ -106,9 +106,12 @@ def parse_lines(document: Text, layout: Layout, chunk: memoryview, first_line: i
     batches: list[Any] = []
     unparsable: list[int] = []
     if len(chunk) >= SCANNED_FROM_BYTES and (document.encoding or document.shown_encoding) == "utf-8":
-        columns, lines, left = _scanned(layout, chunk)
+        data = np.frombuffer(chunk, np.uint8)
+        columns, lines, others = _scanned(layout, data, count := count_lines(data))
         batch, unparsable = _rows(layout, columns, lines + first_line)
-        batches, count = [batch], len(lines) + len(left)
+        batches, hopeless = [batch], others[:, 1] < 0
+        unparsable += (others[hopeless, 0].astype(np.int64) + first_line).tolist()
+        left = [(line, bytes(chunk[start:end])) for line, start, end in others[~hopeless].tolist()]
     else:
         left = list(enumerate(bytes(chunk).split(b"\n")[:-1]))
         count = len(left)
@@ -123,12 +126,10 @@ def parse_lines(document: Text, layout: Layout, chunk: memoryview, first_line: i
     return Rows(batches + rest.parsed, [*unparsable, *rest.unparsable], count)
 
 
-def _scanned(layout: Layout, chunk: memoryview) -> tuple[dict[str, Any], NDArray[np.int64], list[tuple[int, bytes]]]:
+def _scanned(layout: Layout, data: NDArray[np.uint8], most: int) -> tuple[dict[str, Any], NDArray[np.int64], Any]:
     """The columns and line numbers of what the fast path takes, and the lines that it leaves."""
     wanted = {"user_id": scan.ID, "review_id": scan.ID, "friends": scan.LIST, "elite": scan.RAW}
     keys = {key: wanted.get(role, scan.RAW if layout.nested else scan.NUMBER) for role, key in layout.keys.items()}
-    data = np.frombuffer(chunk, np.uint8)
-    most = count_lines(data)
     found, lines, others = (
         np.empty((3, len(keys), most), np.int32),
         np.empty(most, np.int32),
@@ -149,11 +150,7 @@ def _scanned(layout: Layout, chunk: memoryview) -> tuple[dict[str, Any], NDArray
             counter = values.counter(role, nested=layout.nested)
             counts = [counter(loads(spelling)) for spelling in spellings.dictionary.to_pylist()]
             columns[role][spelled] = np.array(counts, np.int32)[spellings.indices.to_numpy()]
-    return (
-        columns,
-        lines[:rows].astype(np.int64),
-        [(line, bytes(chunk[start:end])) for line, start, end in others[:left].tolist()],
-    )
+    return columns, lines[:rows].astype(np.int64), others[:left]
 
 
 def _slices(data: NDArray[np.uint8], starts: NDArray[np.int32], stops: NDArray[np.int32]) -> Any:

@@ -27,6 +27,7 @@ def _table(letters: bytes) -> NDArray[np.bool_]:
 
 
 _ESCAPES, _HEX, _WRAPPING = _table(b'"\\/bfnrt'), _table(b"0123456789abcdefABCDEF"), _table(b" []'\",")
+_BLANK, _HOPEFUL = _table(b" \t\r\v\f"), _table(b"{`")
 _WORDS = np.frombuffer(b"null true false ", np.uint8).copy()
 
 
@@ -211,11 +212,12 @@ def index_keys(names: list[bytes]) -> tuple[Bytes, Int32s]:
 def scan(
     data: Bytes, keys: Bytes, key_of: Int32s, wanted: Int32s, found: Int32s, lines: Int32s, others: Int32s
 ) -> tuple[int, int]:
-    """Read lines that each end in a line feed. Returns the numbers of rows taken and of lines left.
+    """Read lines that each end in a line feed. Returns the numbers of rows taken and of lines left, blank ones aside.
 
-    found[:, key, row] is the start, end and meaning of a value. `others` holds each left line's number, start and end.
+    found[:, key, row] is the start, end and meaning of a value. `others` holds each left line's number, start and end;
+    the start is -1 if the line cannot hold a record.
     """
-    rows = left = at = 0
+    rows = left = at = line = 0
     while at < len(data):
         for key in range(len(wanted)):
             found[0, key, rows] = -1
@@ -228,15 +230,17 @@ def scan(
             if wanted[key] == ID and found[2, key, rows] < 0:
                 end = -1
         if end >= 0:
-            lines[rows] = rows + left
+            lines[rows] = line
             rows += 1
         else:
-            end = at
+            end, blank, hopeful = at, True, False
             while _at(data, end) != _FEED:
+                blank &= _BLANK[_at(data, end)]
+                hopeful |= _HOPEFUL[_at(data, end)]
                 end += 1
-            others[left, 0], others[left, 1], others[left, 2] = rows + left, at, end
-            left += 1
-        at = end + 1
+            others[left, 0], others[left, 1], others[left, 2] = line, at if hopeful else -1, end
+            left += not blank
+        at, line = end + 1, line + 1
     return rows, left
 
 

@@ -17,7 +17,7 @@ from etl.yelp import survey
 from etl.yelp.parser import YelpParser
 from etl.yelp.values import CONTEXTS, VOTES
 
-ROWS_PER_TASK = 600_000
+ROWS_PER_TASK = 400_000
 _COLUMN_OF = {"fans": "fans", "friends": "friends", "elite": "elite_years"}
 Parts = list[tuple[str, int]]  # paths, each with the number of its first line in the dump
 
@@ -119,7 +119,7 @@ def _workers(
     table["ability"] = found["good_reviews"].to_numpy() / found["reviews"].to_numpy()
     table |= {_COLUMN_OF[context]: found[context].cast(pa.int64()) for context in contexts}
     table |= {name: found[name] for name in ("reviews", "good_reviews")}
-    draft.parquet(WORKERS, pa.table(table), use_dictionary=False, write_statistics=False)
+    draft.parquet(WORKERS, pa.table(table), use_dictionary=list(table)[1:], compression="none", write_statistics=False)
     dropped.write(draft, parsed, [entry.path("dropped") for entry in distinct + joined])
 
     reviews = {"unparsable": parsed.total("unparsable_reviews"), "duplicate": total(distinct, "duplicate")}

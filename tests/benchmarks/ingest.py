@@ -54,6 +54,15 @@ def size_of(folder):
     return sum(path.stat().st_size for path in Path(folder).iterdir() if path.is_file())
 
 
+def warm(path):
+    """Bring a dump into the page cache, so that no contender pays for the disk and another not."""
+    space = bytearray(2**20)
+    for file in Path(path).glob("[!.]*") if os.path.isdir(path) else [Path(path)]:
+        with file.open("rb", buffering=0) as stream:
+            while stream.readinto(space):
+                pass
+
+
 def timed(function, *arguments, **keywords):
     start = time.perf_counter()
     answer = function(*arguments, **keywords)
@@ -62,6 +71,7 @@ def timed(function, *arguments, **keywords):
 
 def time_caci(kind, path, options, scratch, processes):
     """Seconds from an empty cache to a published worker table, that table, and its quality report."""
+    warm(path)
     with tempfile.TemporaryDirectory(dir=scratch) as folder:
         seconds, prepared = timed(
             prepare, kind, [path], options, cache=f"{folder}/cache", out=f"{folder}/out", processes=processes
@@ -88,6 +98,7 @@ def race(kind, size, repeats, scratch, processes):
         times = {}
         times["caci"], workers, quality = time_caci(kind, dump, options, scratch, processes)
         for name, peer in peers.items():
+            warm(dump)
             times[name], facts = timed(peer, dump, f"{scratch}/peer.parquet", PROCESSES)
             require_same(name, workers, quality, pd.read_parquet(f"{scratch}/peer.parquet"), facts)
         return times, quality

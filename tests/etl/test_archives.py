@@ -212,3 +212,8 @@ def test_the_limit_on_expansion_holds_in_bounded_memory(run, tmp_path):
 def test_the_limit_on_line_length(run, tmp_path, pack, before):
     with pytest.raises(InputError, match="longer than 16 MiB"):
         run("taxi", write(tmp_path / "dump", pack(before + b"x" * (limits.MAX_LINE_BYTES + 1) + b"\n" + DATA)))
+
+
+def test_the_limit_on_unparsable_lines_on_end(run, tmp_path):
+    with pytest.raises(InputError, match="dump: holds more than 100,000 unparsable lines on end"):
+        run("taxi", write(tmp_path / "dump", DATA * 100 + b"other\n" * 400_000), max_unparsable=1)

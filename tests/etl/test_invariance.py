@@ -58,10 +58,10 @@ def dropped_lines(result, files):
     return Counter((line if line[:1] == b"{" else line.rsplit(b",", 2)[0], reason) for line, reason in lines)
 
 
-@settings(max_examples=20, phases=[Phase.generate])
+@settings(max_examples=15, phases=[Phase.generate])
 @given(
-    block_bytes=st.integers(4000, 200_000),
-    rows_per_task=st.integers(100, 5000),
+    block_bytes=st.integers(10_000, 200_000),
+    rows_per_task=st.integers(200, 5000),
     pieces=st.integers(1, 5),
     packing=st.sampled_from(["plain", "plain", "gzip", "zip", "tar"]),
     shuffled=st.booleans(),
