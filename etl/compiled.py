@@ -34,5 +34,14 @@ def pooled(length: int, kind: Any) -> NDArray[Any]:
     return np.frombuffer(pa.allocate_buffer(length * np.dtype(kind).itemsize), kind)
 
 
+@kernel
 def count_lines(data: NDArray[np.uint8]) -> int:
-    return sum(int(np.count_nonzero(data[at : at + 100_000] == ord("\n"))) for at in range(0, len(data), 100_000))
+    total, rest = 0, len(data) - len(data) % 128
+    for start in range(0, rest, 128):
+        count = np.uint8(0)  # a byte can hold it, so whole vectors are compared and added at once
+        for index in range(128):
+            count = np.uint8(count + np.uint8(data[np.uint64(start + index)] == 10))
+        total += np.int64(count)  # type: ignore[assignment]
+    for at in range(rest, len(data)):
+        total += data[at] == 10
+    return total
