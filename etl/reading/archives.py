@@ -105,7 +105,8 @@ class Walk:
             raise InputError(f"{place}: is a Git LFS pointer, not the data; fetch it with `git lfs pull`")
         if head[257:262] == b"ustar":
             if share.start == 0:
-                yield from self._tar(inside, stream, depth)
+                # A plain tar is metered too, since a quick look must not read through its members.
+                yield from self._tar(inside, Stream(self._meter.counting(stream.read)) if file else stream, depth)
         elif form := next((form for form, (magic, _) in _COMPRESSED.items() if re.match(magic, head)), None):
             if share.start == 0:
                 with _COMPRESSED[form][1](_Sipping(stream)) as unpacked:

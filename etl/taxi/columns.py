@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from statistics import median
 
 from etl.errors import InputError
@@ -30,6 +31,7 @@ _KINDS = re.compile(
     rf"|(?P<moment>.{{6,20}}\d:\d.{{0,25}}|\d{{8}}[T ]\d{{6}}Z?)|(?P<point>{POINT.pattern})|(?P<empty>)",
     re.ASCII | re.IGNORECASE,
 )
+_COUNTED_ROWS = 20  # the sample starts with at least this many rows in a run
 TIME_KINDS = ("moment", "clock", "stamp")
 
 
@@ -84,7 +86,10 @@ class Column:
         return decimals >= 3 and self.degrees[-1 - quarter] - self.degrees[quarter] < 5
 
     def is_counter(self) -> bool:
-        return self.kind == "integer" and len(set(self.values)) == len(self.values) and self.values[0] in ("0", "1")
+        """Whether it may be no more than the number of the row."""
+        numbers = [int(value) for value in self.values if value.isascii() and value.isdigit() and len(value) < 19]
+        distinct = len(set(numbers)) == len(self.values)
+        return distinct and numbers[0] <= 1 and all(b == a + 1 for a, b in pairwise(numbers[:_COUNTED_ROWS]))
 
 
 class Columns:

@@ -113,6 +113,8 @@ def recognise(head: Head, options: TaxiOptions, usual: Layout | None = None) -> 
     lon, lat, lat_first, doubts = _order(head, position, sample[0].offset_s, options, usual)
     used = [time.index, lon.index, lat.index, *([date.index] if date else [])]
     vehicle = columns.vehicle(head.stem, min(used))
+    if vehicle and "id" not in columns.given and len(full) >= 20 and vehicle.is_counter():
+        doubts += ("The ids count up row by row. If that column only numbers the rows, say so with --columns.",)
     filled = max(column.index for column in found_columns if column.kind != "empty")
     layout = Layout(
         separator=separator,

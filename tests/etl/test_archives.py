@@ -217,3 +217,14 @@ def test_the_limit_on_line_length(run, tmp_path, pack, before):
 def test_the_limit_on_unparsable_lines_on_end(run, tmp_path):
     with pytest.raises(InputError, match="dump: holds more than 100,000 unparsable lines on end"):
         run("taxi", write(tmp_path / "dump", DATA * 100 + b"other\n" * 400_000), max_unparsable=1)
+
+
+@pytest.mark.parametrize("pack", [bytes, lambda data: zipped({"in": data})])
+def test_the_quick_look_does_not_read_through_a_big_archive(run, tmp_path, pack):
+    """What it leaves unseen is found later."""
+    big = DATA * 100 + random.Random(0).randbytes(5_000_000).hex().encode()
+    members = {"big": big, "pointer": "version https://git-lfs.github.com/spec/v1\n"}
+    path = write(tmp_path / "dump", pack(tarred(members)))
+    check("taxi", [str(path)], TaxiOptions())
+    with pytest.raises(InputError, match="Git LFS pointer"):
+        run("taxi", path)

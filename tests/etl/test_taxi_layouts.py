@@ -236,3 +236,11 @@ def test_dated_and_undated_files_do_not_mix(run, tmp_path):
     write(tmp_path / "b", fixes_text("{id},{t:%H:%M:%S}," + WHERE))
     with pytest.raises(InputError, match="a has dates and b only times of day"):
         run("taxi", tmp_path)
+
+
+def test_a_column_that_numbers_the_rows(run, tmp_path):
+    def numbered(text):
+        return write(tmp_path / "dump", "".join(f"{at},{line}" for at, line in enumerate(text.splitlines(True))))
+
+    assert_the_three_vehicles(run("taxi", numbered(fixes_text())))
+    assert "count up row by row" in run("taxi", numbered(fixes_text(TIME + "," + WHERE) * 2)).prepared.warnings[0]
