@@ -94,7 +94,7 @@ def connect(address: str | None) -> Iterator["Client | None"]:
 
     _quiet()
     try:
-        client = Connection(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        client: Client = Connection(address, timeout=_CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
     except (ValueError, TypeError) as error:
         raise InputError(f"--scheduler {address}: {error}") from None
     except (OSError, RuntimeError) as error:

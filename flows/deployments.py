@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
 from prefect import flow
-from prefect.states import Failed
+from prefect.states import Cancelled, Failed
 
 from etl import folder, prepare, storage
 from etl.options import TaxiOptions, YelpOptions
-from flows import design, outputs, pipeline
+from flows import design, outputs, pipeline, schedule
 from flows.campaign import inbox as campaign_inbox
 from flows.errors import BAD_INPUT
 from flows.runtime import Runtime, Where, started
@@ -47,7 +47,7 @@ def run_study(
         _in(out, checked.outputs, where, retries, lambda runtime: pipeline.run_study(checked, out, runtime))
         return out
 
-    return _plainly(job)
+    return _plainly(job, yields=dated)
 
 
 @flow(name="caci-prepare-taxi")
@@ -89,14 +89,17 @@ def process_inbox(campaign: str, inbox: str, outbox: str, settle_seconds: float 
     def work() -> dict[str, int]:
         return campaign_inbox.process(campaign, inbox, outbox, settle_seconds, Logged())
 
-    return _plainly(lambda: Tracked(retries).stage("process inbox", work))
+    return _plainly(lambda: Tracked(retries).stage("process inbox", work), yields=True)
 
 
-def _plainly(job: Callable[[], Any]) -> Any:
-    """Bad input fails the run with its message, and without a traceback in the log."""
+def _plainly(job: Callable[[], Any], *, yields: bool = False) -> Any:
+    """Bad input fails the run with its message and no traceback. A firing that `yields` gives way to an earlier one."""
+    schedule.follow_server()
     try:
         return job()
     except BAD_INPUT as error:
+        if yields and isinstance(error, folder.BusyError):
+            return Cancelled(message=str(error))
         return Failed(message=str(error), data=error)
 
 

@@ -147,7 +147,10 @@ def _check_sizes(study: Study, experiment: Experiment, dataset: Ready | None) ->
             if floors.max() > experiment.bid_max or floors.min() <= 0:
                 read_workers(table.path, bid_max=experiment.bid_max)  # fails with the line, if it can tell
                 raise InputError(f"{table.path}: costs that serve as bids must lie in (0, {experiment.bid_max:g}]")
-            cheapest_slot = float(np.sort(floors)[: experiment.k].mean()) * experiment.k
+            lowest = np.sort(floors)[: experiment.k]
+            if use_cost and experiment.bids == "markup":  # about the least markup that so many workers draw
+                lowest += (experiment.bid_max - lowest) / len(floors)
+            cheapest_slot = float(lowest.mean()) * experiment.k
     if (slots := max(experiment.budgets) / cheapest_slot) > limits.MAX_SLOTS:
         problem = f"this budget could last {slots:,.0f} slots, and the limit is {limits.MAX_SLOTS:,}"
         raise InputError(f"{study.place(experiment, 'budgets')}: {problem}")

@@ -23,7 +23,15 @@ def code(*patterns: str) -> str:
 @cache
 def simulation_code() -> str:
     """Changes with any code that decides a stored result."""
-    return code("mechanisms/**/*.py", "etl/synthetic.py", "flows/crowds.py", "flows/partitions.py")
+    return code(
+        "mechanisms/**/*.py",
+        "etl/synthetic.py",
+        "etl/workers.py",
+        "etl/tables.py",
+        "etl/reading/*.py",
+        "flows/crowds.py",
+        "flows/partitions.py",
+    )
 
 
 @cache

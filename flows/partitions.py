@@ -54,7 +54,7 @@ def compute(partition: Partition) -> dict[str, Any] | Failure:
         store.write(partition.shelf, answers)
     except InputError:
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         theirs = {module.path for module in partition.plugin.modules.values()}
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in theirs]
         place = f"{frames[-1].filename}, line {frames[-1].lineno}: " if frames else ""

@@ -61,6 +61,9 @@ def audit_study(checked: Checked, out: str, runtime: Runtime) -> pd.DataFrame:
     ]
     audits = runtime.stage("audit", partial(answer, plan, questions, runtime.listener))
     findings = tables.findings(plan, audits)
+    for row in findings[findings["verdict"] == "unchecked"].drop_duplicates(["experiment", "mechanism"]).itertuples():
+        warnings.append(f"{row.experiment!s}: {row.mechanism!s} held no auction at any budget, so none was checked")
+        runtime.listener.warn(warnings[-1])
     provenance = results.provenance(checked.study, plan, warnings)
 
     def collect(processes: Processes) -> None:

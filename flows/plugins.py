@@ -9,7 +9,9 @@ import importlib.util
 import sys
 import threading
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
@@ -70,31 +72,28 @@ _shipped = _Shipped()
 
 
 def collect(mechanism: str, folders: Sequence[str]) -> Plugin:
-    """The mechanism's module and what it imports of the user's own. It is looked for in `folders`, then as usual.
+    """The mechanism's module, and what it imports from its own package or from folders that hold no installed ones.
 
-    The user's own is what lies under the same folder; for an installed package, only that package.
+    Modules are looked for in `folders`, and then as usual.
     """
-    start = module_of(mechanism)
-    if start is None or (top := start.partition(".")[0]) in _OURS or (root := _root(top, folders)) is None:
-        return Plugin({})
-    installed = root.name in ("site-packages", "dist-packages") or top in sys.stdlib_module_names
+    start = module_of(mechanism) or ""
+
+    @cache
+    def own_root(top: str) -> Path | None:
+        if not top or top in _OURS or top in sys.stdlib_module_names or (root := _root(top, folders)) is None:
+            return None
+        installed = str(root) not in folders and (root.name.endswith("-packages") or any(root.glob("*.dist-info")))
+        return None if installed and top != start.partition(".")[0] else root
+
     modules: dict[str, _Module] = {}
     waiting = [start]
     while waiting:
         name = waiting.pop()
-        head = name.partition(".")[0]
-        if (
-            name in modules
-            or not name
-            or head in _OURS
-            or head in sys.stdlib_module_names
-            or (installed and head != top)
-        ):
-            continue
-        waiting.append(name.rpartition(".")[0])
-        if module := _read(root, name):
-            modules[name] = module
-            waiting += _imports(name, module)
+        if name not in modules and (root := own_root(name.partition(".")[0])):
+            waiting.append(name.rpartition(".")[0])
+            if module := _read(root, name):
+                modules[name] = module
+                waiting += _imports(name, module)
     return Plugin(modules)
 
 
@@ -102,7 +101,8 @@ def _root(top: str, folders: Sequence[str]) -> Path | None:
     importlib.invalidate_caches()
     spec = PathFinder.find_spec(top, [*folders, *sys.path])
     if spec is None and top not in _shipped.modules:
-        spec = importlib.util.find_spec(top)  # an editable install
+        with suppress(ValueError):
+            spec = importlib.util.find_spec(top)  # an editable install
     if spec is None:
         return None
     return Path(next(iter(spec.submodule_search_locations or []), spec.origin or "")).parent
@@ -116,14 +116,9 @@ def _read(root: Path, name: str) -> _Module | None:
                 return _Module(str(path), importlib.util.decode_source(path.read_bytes()), package)
             except (SyntaxError, UnicodeDecodeError):
                 raise MechanismError(f"{path}: not UTF-8 text") from None
-    if base.is_dir() and any(base.glob("**/*.py")) and ("." in name or not _is_installed(name)):
+    if base.is_dir() and any(base.glob("**/*.py")):
         return _Module(str(base / "__init__.py"), "", True)  # a namespace package
     return None
-
-
-def _is_installed(name: str) -> bool:
-    spec = PathFinder.find_spec(name)
-    return spec is not None and spec.origin is not None
 
 
 def _imports(name: str, module: _Module) -> Iterator[str]:

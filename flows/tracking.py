@@ -11,7 +11,7 @@ from prefect.artifacts import create_table_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.events.worker import EventsWorker
 from prefect.logging.handlers import APILogWorker
-from prefect.states import Failed
+from prefect.states import Failed, State
 
 from flows.errors import BAD_INPUT
 
@@ -28,6 +28,7 @@ class Tracked:
 
     def stage(self, name: str, work: Callable[[], Result]) -> Result:
         delays = [float(_FIRST_DELAY_SECONDS * 4**attempt) for attempt in range(self.retries)]
+        refusals: list[Exception] = []
 
         @task(name=name, cache_policy=NO_CACHE, persist_result=False, retries=self.retries, retry_delay_seconds=delays)
         def tracked() -> Any:
@@ -35,9 +36,13 @@ class Tracked:
                 # Wrapped, because Prefect would walk through a bare result in search of futures.
                 return _Answer(work())
             except BAD_INPUT as error:
-                return Failed(message=str(error), data=error)  # a state, unlike an exception, is not retried
+                refusals.append(error)
+                return Failed(message=str(error))  # a state, unlike an exception, is not retried
 
-        answer: Result = tracked().value
+        outcome = tracked()
+        if isinstance(outcome, State):
+            raise refusals[0]
+        answer: Result = outcome.value
         return answer
 
     def table(self, key: str, description: str, rows: list[dict[str, Any]]) -> None:

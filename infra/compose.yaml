@@ -70,7 +70,8 @@ services:
 
   dask-worker:
     <<: *caci
-    command: [dask, worker, "tcp://dask-scheduler:8786", --nthreads, "1", --dashboard-address, "127.0.0.1:0"]
+    command:
+      [dask, worker, "tcp://dask-scheduler:8786", --nthreads, "1", --memory-limit, "0", --dashboard-address, "127.0.0.1:0"]
     deploy:
       replicas: 2
     depends_on:

@@ -85,7 +85,7 @@ def main(
     with suppress(KeyboardInterrupt), Services(directory / "logs") as services:
         services.start("prefect-server", "prefect", "--no-prompt", "server", "start", *LOOPBACK, "--port", str(port))
         services.start("dask-scheduler", "dask", "scheduler", *LOOPBACK, *NO_DASHBOARD, "--port", str(scheduler_port))
-        sizes = "--nworkers", str(processes), "--nthreads", "1"
+        sizes = "--nworkers", str(processes), "--nthreads", "1", "--memory-limit", "0"
         services.start("dask-worker", "dask", "worker", scheduler, *LOOPBACK, *NO_DASHBOARD, *sizes)
         services.wait_for(f"{api}/health")
         # The worker creates its pool: `prefect work-pool create` would make the server contact GitHub.

@@ -15,18 +15,16 @@ definitions:
         DO_NOT_TRACK: "1"
         PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY: "false"
         PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS: "false"
-  alone: &alone
-    limit: 1
-    collision_strategy: CANCEL_NEW
   cluster: &cluster
     scheduler: "{{ $CACI_SCHEDULER }}"
     cache: "{{ $CACI_DATA }}/cache"
 
+# No concurrency limit: a slot stays taken for good if the server and a run die together. A firing that finds its
+# folder locked by the previous one cancels itself.
 deployments:
   - name: nightly
     entrypoint: flows.deployments.run_study
     work_pool: *pool
-    concurrency_limit: *alone
     schedules:
       - cron: 0 3 * * *
         timezone: UTC
@@ -50,7 +48,6 @@ deployments:
   - name: inbox
     entrypoint: flows.deployments.process_inbox
     work_pool: *pool
-    concurrency_limit: *alone
     schedules:
       - cron: "*/5 * * * *"
         active: false

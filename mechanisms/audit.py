@@ -13,7 +13,7 @@ from mechanisms.ledger import Hires
 from mechanisms.simulation import Play, Run, create, simulate, simulate_recorded
 from mechanisms.world import Slots, World
 
-Verdict = Literal["holds", "broken", "measured"]
+Verdict = Literal["holds", "broken", "measured", "unchecked"]
 
 _TOLERANCE = 1e-9  # of bid_max: ten ticks
 _NUDGE = 1e-6  # of bid_max: how far from a critical payment a probing bid lies
@@ -56,10 +56,13 @@ class Audit:
 
 
 def audit(world: World, runs: Sequence[Run], lipschitz: float | None = None) -> Audit:
-    """Audit one mechanism. Spending and regret are checked for all `runs`, the rest for the middle budget's."""
+    """Spending and regret are checked for all `runs`, the rest for the middle one of those that hold an auction."""
     runs = sorted(runs, key=lambda run: run.budget)
-    run, result = runs[(len(runs) - 1) // 2], Audit()
-    outcomes = simulate(world, runs)
+    outcomes, result = simulate(world, runs), Audit()
+    auctioned = [run for run, outcome in zip(runs, outcomes, strict=True) if outcome.spent > outcome.explore_spent]
+    run = auctioned[(len(auctioned) - 1) // 2] if auctioned else runs[-1]
+    if not auctioned:
+        result.findings.append(Finding("auction", "unchecked", 0, None, "no run held one, so its prices are unchecked"))
     worst, outcome = max(zip(runs, outcomes, strict=True), key=lambda pair: pair[1].spent - pair[0].budget)
     detail = f"the closest to its budget of {len(runs)} runs"
     result.findings.append(_finding("budget", outcome.spent <= worst.budget, outcome.spent, worst.budget, detail))

@@ -146,7 +146,7 @@ def decide(mechanism: Mechanism, workers: Workers, bids: Floats, scale: int) -> 
         if paid.shape != critical.shape or not (np.isfinite(paid).all() and paid.min() > 0):
             raise _broke(mechanism, "pay must return a finite payment above 0 per winner")
         chosen, scores = np.concatenate([chosen, winners]), np.concatenate([scores, everyone[winners]])
-        ticks = np.concatenate([ticks, np.ceil(paid * scale - 1e-4).astype(np.int64)])
+        ticks = np.concatenate([ticks, np.ceil(paid * scale - 1e-4).clip(1).astype(np.int64)])
     cost = int(ticks.sum())
     required = max(mechanism.required(cost / scale), 0)  # so that even a run that overspends comes to an end
     return Decision(chosen, ticks, scores, explored, cost if required == cost / scale else round(required * scale))

@@ -101,7 +101,7 @@ class LiveRun:
         return (self.budget - self.left) * self.tick
 
     def hire(self, worker_ids: WorkerIds, contexts: ArrayLike, bids: ArrayLike) -> Round:
-        names = _names(worker_ids)
+        names = as_names(worker_ids)
         if len(names) < self.terms.k:
             message = f"a round needs {self.terms.k} bidders and has {len(names)}; nothing was charged"
             raise RoundRefusedError(message, "too-few-bidders")
@@ -136,7 +136,7 @@ class LiveRun:
         """Show the mechanism the outcomes of earlier hires. The caller has checked them."""
         shown = np.flatnonzero(exploring | (not self.mechanism.commits))
         if len(shown):
-            self.mechanism.observe(Workers(_identities(_names(worker_ids)), contexts)[shown], rewards[shown])
+            self.mechanism.observe(Workers(_identities(as_names(worker_ids)), contexts)[shown], rewards[shown])
 
     def state(self) -> dict[str, Any]:
         progress = {"left": self.left, "rounds": self.rounds, "learned": state.save(self.mechanism)}
@@ -200,7 +200,7 @@ def _ticks_in(bid_max: float, unit: float) -> int:
     return int(ticks)
 
 
-def _names(worker_ids: WorkerIds) -> NDArray[Any]:
+def as_names(worker_ids: WorkerIds) -> NDArray[Any]:
     names = np.asarray(worker_ids) if hasattr(worker_ids, "__array__") else np.array(worker_ids, object)
     if names.ndim != 1:
         raise MechanismError("worker ids must be a flat sequence of integers or text")

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mechanisms.errors import MechanismError
-from mechanisms.live import LiveRun, Offer, Terms, WorkerIds, numbers
+from mechanisms.live import LiveRun, Offer, Terms, WorkerIds, as_names, numbers
 
 
 class Recruiter:
@@ -100,7 +100,7 @@ class Recruiter:
         Raises:
             MechanismError: a reward is out of range or matches no hire. None of the rewards is applied.
         """
-        names, values = np.array(worker_ids, object).tolist(), numbers(rewards, "rewards")
+        names, values = as_names(worker_ids).tolist(), numbers(rewards, "rewards")
         if values.shape != (len(names),):
             raise MechanismError(f"rewards must have shape {(len(names),)}, not {values.shape}")
         matched: dict[tuple[int | str, int], tuple[Any, ...]] = {}

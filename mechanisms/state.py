@@ -24,7 +24,9 @@ def restore(owner: object, saved: dict[str, Any]) -> None:
     """Put saved attributes into a newly constructed object."""
     for key, value in saved.items():
         if isinstance(value, dict) and "object" in value:
-            restore(getattr(owner, key), value["object"])
+            if not hasattr(part := getattr(owner, key, None), "__dict__"):
+                raise MechanismError(f"{type(owner).__name__}.{key} holds an object, so __init__ must create it")
+            restore(part, value["object"])
         else:
             vars(owner)[key] = _decode(value)
 
@@ -42,6 +44,8 @@ def _encode(value: Any, place: str, nested: bool = False) -> Any:
         return {type(value).__name__: [_encode(item, place, True) for item in value]}
     if type(value) is dict:
         return {"dict": [[_encode(part, place, True) for part in pair] for pair in value.items()]}
+    if isinstance(value, dict | list | set | tuple):
+        raise MechanismError(f"{place} holds a {type(value).__name__}; use a plain dict, list, set or tuple")
     if hasattr(value, "__dict__") and not (nested or callable(value)):
         return {"object": save(value)}
     raise MechanismError(

@@ -49,7 +49,8 @@ class Workers:
             _cell_codes(self.contexts, granularity, codes)
             return codes
 
-        return self._shared(("cells", granularity), compute)
+        codes = self._shared(("cells", granularity), compute)
+        return codes if self.ids.flags.writeable else codes.copy()  # a user's code may do as it likes with its own
 
     def _shared(self, name: Hashable, compute: Callable[[], Derived]) -> Derived:
         """Compute something once for all the runs that meet these workers."""

@@ -16,7 +16,8 @@ from flows.errors import BAD_INPUT
 if TYPE_CHECKING:
     from flows.runtime import Listener
 
-_NAME = re.compile(r"(bids|rewards)[-_]([^.]+)(\..*)?", re.IGNORECASE)
+# The kind, the round, a further file's "+part", and the endings. A round's name may hold dots, as dates do.
+_NAME = re.compile(r"(bids|rewards)[-_]([^+]+?)(\+.*?)?(\.(?:csv|tsv|txt|parquet|gz|bz2|xz|zip))+", re.IGNORECASE)
 _NOT_READY = re.compile(r"[.~].*|.*\.(tmp|part|partial|crdownload)", re.IGNORECASE)
 
 
@@ -72,7 +73,7 @@ def _order(name: str) -> tuple[Any, ...]:
 
 def _apply(campaign: str, path: str, name: str, outbox: str) -> ledger.Hired | ledger.Observed:
     if not (match := _NAME.fullmatch(name)):
-        raise InputError(f"{path}: name it bids-ROUND.csv or rewards-ROUND.csv")
+        raise InputError(f"{path}: name it bids-ROUND.csv, rewards-ROUND.csv or rewards-ROUND+PART.csv")
     if match[1].lower() == "rewards":
         return ledger.observe(campaign, path, match[2])
     return ledger.hire(campaign, path, match[2], storage.join(outbox, f"offers-{match[2]}.csv"))

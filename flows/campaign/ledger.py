@@ -69,7 +69,8 @@ def check(directory: str) -> None:
 
 def hire(directory: str, path: str, round_id: str, out: str | None) -> Hired:
     """Charge a round and write its offers, or write them again if this very round has been charged."""
-    if not round_id.strip() or len(round_id) > limits.MAX_ID_CHARACTERS or not round_id.isprintable():
+    round_id = round_id.strip()  # or a retry with a stray space would be paid again
+    if not round_id or len(round_id) > limits.MAX_ID_CHARACTERS or not round_id.isprintable():
         raise InputError(f"--round {round_id!r}: give 1 to {limits.MAX_ID_CHARACTERS} printable characters")
     with database.transaction(directory, write=False) as db:
         declared = _declared(db)
@@ -95,7 +96,7 @@ def hire(directory: str, path: str, round_id: str, out: str | None) -> Hired:
 
 def observe(directory: str, path: str, round_id: str) -> Observed:
     """Record a round's rewards. One that is already recorded, with the same value, changes nothing."""
-    rewards = files.read_rewards(path)
+    rewards, round_id = files.read_rewards(path), round_id.strip()
     with database.transaction(directory, write=True) as db:
         if (found := db.execute("SELECT number FROM rounds WHERE id = ?", [round_id]).fetchone()) is None:
             raise InputError(f"{path}: the campaign has no round {round_id!r}")
@@ -171,7 +172,10 @@ def _learner(db: sqlite3.Connection) -> LiveRun:
 
 
 def _save(db: sqlite3.Connection, run: LiveRun) -> None:
-    db.execute("UPDATE learner SET state = ?", [json.dumps(run.state())])
+    state = run.state()
+    if not run.mechanism._built_in:
+        LiveRun.from_state(state)  # a state that cannot be loaded must not be committed
+    db.execute("UPDATE learner SET state = ?", [json.dumps(state)])
 
 
 def _charge(db: sqlite3.Connection, bids: files.Bids, round_id: str) -> int:
@@ -214,6 +218,6 @@ def _reserve(db: sqlite3.Connection, out: str | None, content: bytes) -> None:
     except FileNotFoundError:
         return
     except OSError as error:
-        raise InputError(f"{out}: {error.strerror or error}; nothing was charged") from None
+        raise InputError(f"{out}: {error.strerror or error}; nothing was changed") from None
     if not db.execute("SELECT 1 FROM written WHERE sha256 = ?", [there]).fetchone():
         raise InputError(f"{out}: this campaign did not write that file, or it was edited; choose another --out")

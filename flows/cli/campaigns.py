@@ -133,4 +133,4 @@ def take_inbox(
     times = schedule.when(cron, every, timezone)
     check(campaign, inbox, outbox)
     parameters = {"campaign": campaign, "inbox": inbox, "outbox": outbox, "settle_seconds": settle}
-    schedule.serve("process_inbox", campaign.rpartition("/")[2], parameters, times, port, console.Terminal())
+    schedule.serve("process_inbox", campaign.rpartition("/")[2], inbox, parameters, times, port, console.Terminal())

@@ -150,4 +150,4 @@ def serve(
     dumps = {"taxi": taxi and storage.absolute(taxi), "yelp": yelp and storage.absolute(yelp)}
     parameters = {"study": locate_study(study), "out": out, "repeats": repeats, "dated": True, **dumps, **place}
     on_demand = [("prepare_taxi", place), ("prepare_yelp", place)]
-    schedule.serve("run_study", name, parameters, times, port, console.Terminal(), on_demand)
+    schedule.serve("run_study", name, out, parameters, times, port, console.Terminal(), on_demand)

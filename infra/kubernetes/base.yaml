@@ -31,3 +31,12 @@ spec:
   accessModes: [ReadWriteMany]
   resources:
     requests: {storage: 100Gi}
+---
+# A campaign's SQLite ledger needs a disk that is not a network share.
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata: {name: campaign, namespace: caci}
+spec:
+  accessModes: [ReadWriteOnce]
+  resources:
+    requests: {storage: 5Gi}

@@ -52,7 +52,8 @@ spec:
         - name: dask-worker
           image: caci:1.0.0
           command:
-            [dask, worker, "tcp://dask-scheduler:8786", --host, $(POD_IP), --nthreads, "1", --dashboard-address, "127.0.0.1:0"]
+            [dask, worker, "tcp://dask-scheduler:8786", --host, $(POD_IP), --nthreads, "1", --memory-limit, "0",
+             --dashboard-address, "127.0.0.1:0"]
           securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
           resources:
             requests: {cpu: 1, memory: 2Gi}

@@ -45,6 +45,7 @@ kind: Deployment
 metadata: {name: prefect-worker, namespace: caci}
 spec:
   replicas: 1
+  strategy: {type: Recreate}
   selector:
     matchLabels: {app: prefect-worker}
   template:
@@ -70,8 +71,10 @@ spec:
               valueFrom: {secretKeyRef: {name: caci, key: prefect-auth}}
           volumeMounts:
             - {name: data, mountPath: /data}
+            - {name: campaign, mountPath: /data/campaign}
       volumes:
         - {name: data, persistentVolumeClaim: {claimName: data}}
+        - {name: campaign, persistentVolumeClaim: {claimName: campaign}}
 ---
 # Tried again until the worker has created the pool.
 apiVersion: batch/v1

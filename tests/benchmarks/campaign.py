@@ -60,7 +60,7 @@ def ledger_age(people):
     with tempfile.TemporaryDirectory() as home:
         ledger.init(home, Terms(mechanism="adaptive", unit=0.0001, **terms), parse("a"))
         bids, rewards = Path(home, "bids.csv"), Path(home, "rewards.csv")
-        for number in range(1500):
+        for number in range(1000):
             rows = zip(
                 rng.choice(people, 1000, replace=False), rng.uniform(0.2, 1, 1000), rng.random(1000), strict=True
             )

@@ -128,3 +128,12 @@ def test_input_is_checked_before_anything_starts(shell, tmp_path):
     write_study(tmp_path, {"mechanisms": ["cmab"], "setting": "online"})
     assert shell.run("caci", "run", "study.toml", "--out", "out", status=2).startswith("error: study.toml, line 11")
     assert shell.addresses.read_text() == ""
+
+
+def test_bad_input_that_only_a_tracked_stage_can_find(caci, shell):
+    caci("generate", "taxi", "--out", "dump", "--size", "1MB")
+    output = shell.run(
+        "caci", "prepare", "taxi", "dump", "--out", "out", "--area", "10,10,11,11", "--processes", 1, status=2
+    )
+    assert output.startswith("error: ")
+    assert "10,10,11,11" in output

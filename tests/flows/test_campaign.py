@@ -114,7 +114,7 @@ def test_repeating_a_round_charges_nothing_and_other_bids_are_refused(tmp_path, 
         tmp_path / "saved.csv", sep=";", decimal=",", encoding="utf-16", index=False
     )
     (tmp_path / "offers.csv").unlink()
-    assert "already charged" in hire("r1", "saved.csv").out
+    assert "already charged" in hire("r1 ", "saved.csv").out
     write_bids(tmp_path / "bids.csv", seed=1)
     assert "already hired from different bids" in hire("r1", status=2).err
     assert ((tmp_path / "offers.csv").read_bytes(), status()) == (offers, before)
@@ -251,19 +251,19 @@ def test_two_hires_at_once(shell, tmp_path, status, second, rounds, statuses):
 def test_the_inbox_takes_files_in_order_and_sets_bad_ones_aside(caci, tmp_path, status):
     caci(*INIT, "--budget", 100, "--k", 30)
     (inbox := tmp_path / "in").mkdir()
-    for name in ("bids-10.csv", "bids-2.csv", "bids-11.csv.part"):
+    for name in ("bids-12.10.csv", "bids-12.2.csv", "bids-12.11.csv.part"):
         write_bids(inbox / name)
-    write_bids(inbox / "bids-3.csv", bid=5)
-    (inbox / "rewards-2.csv").write_text("worker_id,reward\n007,1\n")
+    write_bids(inbox / "bids-12.3.csv", bid=5)
+    (inbox / "rewards-12.2+late.csv").write_text("worker_id,reward\n007,1\n")
     (inbox / "notes.txt").write_text("hello")
     command = "campaign", "inbox", "c", "--inbox", "in", "--outbox", "offers", "--settle"
     assert "0 files applied" in caci(*command, 1000).out
     assert "3 files applied, 2 set aside" in caci(*command, 0).out
-    assert [status()[name] for name in ("rounds", "latest_round", "awaited")] == [2, "10", 59]
-    assert sorted(path.name for path in (tmp_path / "offers").iterdir()) == ["offers-10.csv", "offers-2.csv"]
-    assert "line 2: the bid 5" in (inbox / "rejected/bids-3.csv.reason.txt").read_text()
-    assert sorted(path.name for path in inbox.iterdir()) == [".caci", "bids-11.csv.part", "done", "rejected"]
+    assert [status()[name] for name in ("rounds", "latest_round", "awaited")] == [2, "12.10", 59]
+    assert sorted(path.name for path in (tmp_path / "offers").iterdir()) == ["offers-12.10.csv", "offers-12.2.csv"]
+    assert "line 2: the bid 5" in (inbox / "rejected/bids-12.3.csv.reason.txt").read_text()
+    assert sorted(path.name for path in inbox.iterdir()) == [".caci", "bids-12.11.csv.part", "done", "rejected"]
 
-    write_bids(inbox / "bids-2.csv")  # as after a crash between the charge and the move
+    write_bids(inbox / "bids-12.2.csv")  # as after a crash between the charge and the move
     assert "already charged" in caci(*command, 0).err
-    assert (status()["rounds"], len(list(inbox.glob("done/bids-2.csv*")))) == (2, 2)
+    assert (status()["rounds"], len(list(inbox.glob("done/bids-12.2.csv*")))) == (2, 2)

@@ -33,6 +33,17 @@ def test_editing_a_mechanism_or_what_it_imports_invalidates_only_its_rows(caci, 
     assert results(tmp_path / "out").groupby("mechanism").regret.sum().nunique() == 1
 
 
+def test_a_helper_elsewhere_on_the_path_counts_as_its_code(caci, tmp_path, package, monkeypatch):
+    (elsewhere := tmp_path / "elsewhere").mkdir()
+    monkeypatch.syspath_prepend(elsewhere)
+    (package / "weights.py").write_text("from far_helper import POWER\n")
+    write_study(package.parent, {"mechanisms": ["ideas.first:Mine"]})
+    for power in (1, 0):
+        (elsewhere / "far_helper.py").write_text(f"POWER = {power}\n")
+        caci("run", "lab/study.toml", "--out", "out")
+        assert (results(tmp_path / "out").regret == 0).all() == bool(power)
+
+
 def test_an_entry_point(caci, tmp_path, package, monkeypatch):
     (metadata := package.parent / "ideas-1.dist-info").mkdir()
     (metadata / "METADATA").write_text("Name: ideas\nVersion: 1\n")

@@ -1,7 +1,9 @@
 """`caci serve` against a real Prefect server."""
 
 import json
+import os
 import re
+import signal
 from itertools import pairwise
 
 import httpx
@@ -66,3 +68,21 @@ def test_a_served_study_fires_by_itself_retries_and_sees_a_changed_input(caci, s
     served.process.wait(120)
     until(lambda: not served.family(), "every process to end")
     assert shell.beyond_loopback() == []
+
+
+def test_a_schedule_survives_being_killed_during_a_firing_and_stops_cleanly(shell, tmp_path):
+    (tmp_path / "gate.py").write_text(GATE)
+    (tmp_path / "hold").touch()
+    write_study(tmp_path, {"mechanisms": ["gate:Gate"]})
+    command = "caci", "serve", "study.toml", "--out", "out", "--every", "3s", "--processes", 1
+    killed = shell.start(*command)
+    killed.reach(lambda: list(tmp_path.glob("waiting-*")), "the gate")
+    assert "another caci is serving" in shell.run(*command, status=2)
+    killed.process.kill()
+    until(lambda: not killed.family(), "every process to follow")
+
+    again = shell.start(*command)
+    again.reach(lambda: len(list(tmp_path.glob("waiting-*"))) == 2, "a firing after the restart")
+    os.killpg(again.process.pid, signal.SIGINT)
+    assert "Traceback" not in again.wait()
+    until(lambda: not again.family(), "every process to end")

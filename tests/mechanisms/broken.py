@@ -1,5 +1,7 @@
 """Mechanisms that the audit and the simulator must catch."""
 
+from collections import Counter
+
 import numpy as np
 
 from mechanisms import Mechanism
@@ -38,3 +40,9 @@ class Twice(Level):
 class Vandal(Level):
     def score(self, workers):
         workers.contexts[:] = 0
+
+
+class Counting(Level):
+    def __init__(self, task):
+        super().__init__(task)
+        self.seen = Counter()

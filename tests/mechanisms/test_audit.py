@@ -16,6 +16,7 @@ def verdicts(world, name, **options):
 @pytest.mark.parametrize(("name", "setting"), EVERY)
 def test_every_built_in_mechanism_passes(name, setting):
     found = verdicts(World(table(), setting, 40, 4, seed=5), name)
+    assert found.pop("auction", None) == ("unchecked" if name == "random" else None)
     assert len(found) == 8
     assert set(found.values()) <= {"holds", "measured"}, found
 
@@ -32,6 +33,11 @@ def test_every_built_in_mechanism_passes(name, setting):
 def test_broken_mechanisms_are_caught(name, broken, setting):
     found = verdicts(synthetic(setting), f"tests.mechanisms.broken:{name}")
     assert {check for check, verdict in found.items() if verdict == "broken"} == broken
+
+
+def test_a_budget_that_reaches_no_auction_hides_nothing():
+    runs = [Run("tests.mechanisms.broken:PayAsBid", budget) for budget in (0.1, 0.2, 100)]
+    assert "broken" in {found.verdict for found in audit(synthetic("online"), runs).findings}
 
 
 def test_whole_run_truthfulness_is_promised_only_by_those_that_commit_offline():

@@ -160,6 +160,11 @@ def test_an_unreadable_state_is_refused(change, message):
         Recruiter.from_state({**small().state(), **change})
 
 
+def test_what_cannot_be_saved_whole_is_refused():
+    with pytest.raises(MechanismError, match=r"Counting.seen holds a Counter"):
+        small("tests.mechanisms.broken:Counting").state()
+
+
 def test_importing_it_loads_neither_prefect_nor_dask():
     code = "import sys; from mechanisms import Recruiter; print(*{name.partition('.')[0] for name in sys.modules})"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
