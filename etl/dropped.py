@@ -1,7 +1,6 @@
 """Where each dropped row stands in the dump, and why it was dropped."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +12,7 @@ from etl.cache import Draft, stamped
 from etl.errors import InputError
 from etl.ingest import Parsed
 
-FILE = "dropped.parquet"
+DROPPED = "dropped.parquet"
 REASONS = ("unparsable", "out_of_area", "duplicate", "jump", "unknown_user", "too_few_reviews", "no_reviews")
 _LABEL = pa.dictionary(pa.int32(), pa.string())
 _SCHEMA = pa.schema([("file", _LABEL), ("line", pa.int64()), ("reason", _LABEL)])
@@ -78,12 +77,15 @@ def write(draft: Draft, parsed: Parsed, noted: Sequence[str]) -> None:
     names = pa.array(places.files, pa.string()).dictionary_encode()
     schema = stamped(_SCHEMA.empty_table()).schema
     options = {"use_dictionary": ["file", "reason"], "column_encoding": {"line": "DELTA_BINARY_PACKED"}}
-    with draft.writing(FILE) as stream, pq.ParquetWriter(stream, schema, write_statistics=False, **options) as writer:
+    with (
+        draft.writing(DROPPED) as stream,
+        pq.ParquetWriter(stream, schema, write_statistics=False, **options) as writer,
+    ):
         for run in _sorted_runs(marks()):
             for start in range(0, len(run), 2**20):
                 lines, reasons = np.divmod(run[start : start + 2**20], len(REASONS))
                 file, line = places.of(lines)
-                reason: Any = pa.DictionaryArray.from_arrays(reasons.astype(np.int32), pa.array(REASONS))
+                reason = pa.DictionaryArray.from_arrays(reasons.astype(np.int32), pa.array(REASONS))
                 writer.write_table(pa.table([names.take(file), line, reason], schema=schema))
 
 

@@ -3,22 +3,22 @@
 import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
-from etl import folder, storage
+from etl import folder, ingest, storage
 from etl.cache import Cache, Entry, key_of
+from etl.dropped import DROPPED
+from etl.dump import TRACE, WORKERS, Dump
 from etl.options import TaxiOptions, YelpOptions
 from etl.parallel import Processes
 from etl.reading import listing
 from etl.taxi import survey as taxi_survey
 from etl.yelp import survey as yelp_survey
 
-if TYPE_CHECKING:
-    from etl.dump import Dump
-
 __all__ = ["OUTPUTS", "Prepared", "check", "prepare"]
 
-_WORKERS, _TRACE, _DROPPED, _QUALITY = OUTPUTS = ("workers.parquet", "trace.parquet", "dropped.parquet", "quality.json")
+_QUALITY = "quality.json"
+OUTPUTS = (WORKERS, TRACE, DROPPED, _QUALITY)
 _HERE = Processes()
 
 
@@ -58,9 +58,6 @@ def prepare(
     trace: bool = False,
 ) -> Prepared:
     """Build the workers of a dump, or find them in the cache. With `out`, the caller holds `folder.locked(out)`."""
-    from etl import ingest
-    from etl.dump import Dump
-
     _require_matching(kind, options)
     store, out = Cache(storage.absolute(cache)), out and storage.absolute(out)
     trace = trace and kind == "taxi"
@@ -72,14 +69,14 @@ def prepare(
     dump = Dump(_place(paths), files, ingest.cut(files, hashes), key, store, processes)
     workers, traced, notes = _find_or_build(dump, options, trace)
     quality = workers.facts["quality"]
-    sources = {_WORKERS: workers.path(_WORKERS), _DROPPED: workers.path(_DROPPED)}
+    sources = {WORKERS: workers.path(WORKERS), DROPPED: workers.path(DROPPED)}
     if traced:
-        sources[_TRACE] = traced.path(_TRACE)
+        sources[TRACE] = traced.path(TRACE)
     if out:
         sources = _publish(sources, quality, out, processes)
     return Prepared(
-        workers=sources[_WORKERS],
-        trace=sources.get(_TRACE),
+        workers=sources[WORKERS],
+        trace=sources.get(TRACE),
         key=key,
         source=quality["source"],
         contexts=tuple(quality["contexts"]),
@@ -102,12 +99,13 @@ def _place(paths: Sequence[str]) -> str:
 
 
 def _find_or_build(
-    dump: "Dump", options: TaxiOptions | YelpOptions, trace: bool
+    dump: Dump, options: TaxiOptions | YelpOptions, trace: bool
 ) -> tuple[Entry, Entry | None, list[str]]:
     workers = dump.cache.load("workers", dump.key)
     traced = dump.cache.load("trace", dump.key) if trace else None
     if workers and (traced or not trace):
         return workers, traced, ["Reused the workers prepared earlier from the same content and options."]
+    # The stages import numba, which `check` and a cached answer do without.
     if isinstance(options, TaxiOptions):
         from etl.taxi import stages as taxi
 

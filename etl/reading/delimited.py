@@ -25,7 +25,7 @@ class Header(NamedTuple):
 
 @lru_cache(2**10)
 def normal_name(name: str) -> str:
-    """ "Worker ID " and "worker-id" are both worker_id."""
+    """Both `Worker ID` and `worker-id` become worker_id."""
     return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", name).lower()).strip("_")
 
 

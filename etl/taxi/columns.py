@@ -20,8 +20,9 @@ NAMES = {
     "time": r"gps(date)?time (gps|定位|采集)(时间|时刻) (date)?time(stamp)?(utc|s|ms)? "
     r"时间戳? shijian|sj stime ts|t date|日期",
     "date": r"(gps)?date|day|日期|riqi",
-    "lon": r"(gps)?(lon|lng|long|longitude|longtitude)(deg|degrees|wgs84|e)? (gps)?经度 jd|jingdu x",
-    "lat": r"(gps)?(lat|latitude)(deg|degrees|wgs84|n)? (gps)?[纬维]度 wd|weidu y",
+    "lon": r"(gps)?(lon|lng|long|longitude|longtitude)(deg|degrees|wgs84|e)? (gps)?经度 jd|jingdu x "
+    r".*(longitude|经度).*|.+(lon|lng)|(lon|lng).{1,3}",
+    "lat": r"(gps)?(lat|latitude)(deg|degrees|wgs84|n)? (gps)?[纬维]度 wd|weidu y .*(latitude|纬度).*|.+lat|lat.{1,3}",
     "other": r".*(speed|velocity|status|state|angle|heading|direction|bearing|occup|passenger|altitude).* "
     r"index|unnamed.* v|dir|alt|fare|flag|sudu|zhuangtai|fangxiang .*(速度|状态|方向|角度|载客|序号|海拔).*",
 }
@@ -139,7 +140,8 @@ class Columns:
     def are_trips(self) -> bool:
         if "lon" in self.given or len(self._coordinate_like()) + 2 * len(self._of_kind("point")) < 4:
             return False
-        return len(self._of_kind(*TIME_KINDS)) > 1 or all(rank("lon", column.name) is None for column in self.all)
+        longitudes = sum(rank("lon", column.name) is not None for column in self.all)
+        return len(self._of_kind(*TIME_KINDS)) > 1 or longitudes != 1
 
     def position(self) -> tuple[Column, Column, bool] | None:
         """The two coordinates, and whether they are known to be longitude and latitude in that order."""

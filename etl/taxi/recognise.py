@@ -187,10 +187,14 @@ def _header(lines: dict[int, str], separator: str, rows: dict[int, Row]) -> tupl
 
 
 def _aligned(header: list[str], kinds: list[str], separator: str) -> list[str]:
-    """Spaces split a date from its time, under one name."""
-    if separator == " " and len(header) + 1 == len(kinds) and "date" in kinds:
+    """The names of rows that have one field more: a date split from its time by the separator, or R's row number."""
+    if len(header) + 1 != len(kinds):
+        return header
+    if separator == " " and "date" in kinds:
         return [*header[: kinds.index("date")], "", *header[kinds.index("date") :]]
-    return header
+    named = [at for at, name in enumerate(header) if rank("time", name) is not None]
+    shifted = named and kinds[named[0]] not in (*TIME_KINDS, "date") and kinds[named[0] + 1] in (*TIME_KINDS, "date")
+    return ["", *header] if shifted else header
 
 
 def _no_fixes(head: Head, lines: dict[int, str]) -> Skipped:

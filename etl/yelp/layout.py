@@ -40,7 +40,7 @@ def recognise(document: Document) -> Layout | Skipped:
     start = document.head.removeprefix(codecs.BOM_UTF8).lstrip()
     lines = [line for line in document.head.split(b"\n", _SAMPLED)[:_SAMPLED] if line.strip()]
     found = [record for line in lines if b"{" in line and isinstance(record := loads(line, document.encoding), dict)]
-    # An array may have a record to a line too, but then commas follow all except the last.
+    # An array may have a record to a line too, but then only its last line parses by itself.
     opened = sum(line.lstrip(codecs.BOM_UTF8 + b" \t").startswith(b"{") for line in lines)
     if found and len(found) >= opened / 2 and not re.match(rb"\[\s*\{", start):
         return _layout(document, JSON_LINES, _common_keys(found))

@@ -244,3 +244,12 @@ def test_a_column_that_numbers_the_rows(run, tmp_path):
 
     assert_the_three_vehicles(run("taxi", numbered(fixes_text())))
     assert "count up row by row" in run("taxi", numbered(fixes_text(TIME + "," + WHERE) * 2)).prepared.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("number", "header"), [("", "cab,when,pos_lat,pos_lng"), ("7,", "id,time,Latitude (°N),经度(度)")]
+)
+def test_a_header_tells_coordinates_that_look_alike(run, tmp_path, number, header):
+    """R writes a row number with no name above it."""
+    text = fixes_text(number + PLAIN, header).replace(",114.", ",44.")
+    assert run("taxi", write(tmp_path / "dump", text)).workers["lat"].round(6)[PLATES[0]] == 44.013845
