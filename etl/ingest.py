@@ -21,6 +21,7 @@ from etl.reading.documents import WHOLE, Document, Share, Skipped
 from etl.reading.listing import File, has_changed
 
 BLOCK_BYTES = 64 * 2**20  # what a task reads, and the most that a crash makes it read again
+_HASHED_PER_TASK = 2 * digest.HASH_BLOCK_BYTES
 _FILES_PER_TASK = 500
 _OPENING_BYTES = 4096  # what a document adds to a part's size besides its bytes, so that tiny ones fill it too
 # Which document a part's lines come from. `first_line` is null where a document goes on from the part before.
@@ -94,7 +95,7 @@ def hash_files(files: Sequence[File], processes: Processes) -> dict[str, str]:
     """The content hash of each file that will be opened, by path."""
     blocks = [(file, start) for file in files if not file.ignored for start in digest.block_starts(file.size)]
     sizes = [min(file.size - start, digest.HASH_BLOCK_BYTES) for file, start in blocks]
-    jobs = [[(file.path, start) for file, start in run] for run in _runs(blocks, sizes, digest.HASH_BLOCK_BYTES)]
+    jobs = [[(file.path, start) for file, start in run] for run in _runs(blocks, sizes, _HASHED_PER_TASK)]
     found: dict[str, list[str]] = {}
     answers = chain.from_iterable(processes.map(_hash_blocks, jobs, label="Hashing the dump"))
     for (file, _), answer in zip(blocks, answers, strict=True):

@@ -248,5 +248,6 @@ def scan(
 def gather(data: Bytes, starts: Int32s, ends: Int32s, out: Bytes) -> None:
     """Copy slices one after another; the i-th starts at starts[i], and ends at ends[i + 1] in `out`."""
     for row in range(len(starts)):
-        for index in range(ends[row + 1] - ends[row]):
-            out[np.uint64(ends[row] + index)] = data[np.uint64(starts[row] + index)]
+        source, target = np.uint64(starts[row]), np.uint64(ends[row])
+        for index in range(np.uint64(ends[row + 1] - ends[row])):
+            out[target + index] = data[source + index]

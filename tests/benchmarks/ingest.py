@@ -6,7 +6,6 @@ The answers must agree, or the benchmark fails.
 
 import argparse
 import gzip
-import logging
 import os
 import tarfile
 import tempfile
@@ -17,13 +16,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from distributed import Client, LocalCluster
+from distributed import Client
 from isal import igzip
 
 from etl.generate import generate
 from etl.options import TaxiOptions, YelpOptions
 from etl.parallel import Processes
 from etl.prepare import prepare
+from flows.cluster import local
 
 PROCESSES = 2
 SIZES = {"yelp": 3_000_000_000, "taxi": 1_800_000_000}
@@ -34,11 +34,8 @@ WARM_UP_BYTES = 150_000_000  # enough blocks to reach every process
 
 @contextmanager
 def cluster(count=PROCESSES):
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=count, threads_per_worker=1, silence_logs=logging.ERROR, **loopback) as local,
-        Client(local) as client,
-    ):
+    """The local cluster that the command line starts."""
+    with local(count) as address, Client(address, set_as_default=False) as client:
         yield Processes(client)
 
 
