@@ -12,12 +12,16 @@ from mechanisms.arrays import Floats, Ints
 from mechanisms.auction import Desk, hold
 from mechanisms.base import Mechanism, Task
 from mechanisms.compiled import compiled
+from mechanisms.draws import uniform
 from mechanisms.ledger import GAINED, LOGGED, Books, Ledger, settle
 from mechanisms.money import TICKS
 from mechanisms.workers import Workers
 from mechanisms.world import Lineup, Slots
 
 _CONTENDERS = 4  # off-line, per place: those who are scored and ranked in every slot
+_FIRST_SURVEY = 32  # slots' worth of rewards; from then on, the slot after each fit is a survey
+_SURVEY = Outlook(context=8.0, person=0.0, lift=0.0)
+_SHUFFLE = 0.2  # the most that chance adds to a score in a survey, as a share of it
 
 
 class _Stretch(NamedTuple):
@@ -61,15 +65,33 @@ def _auctions(books: Books, lineup: Lineup, stretch: _Stretch, desk: Desk) -> No
             learn(memory, rows, chosen[place], float(books.log[logged + place, GAINED]))
 
 
+@compiled
+def _shuffle(seed: int, t: int, ids: Ints, scores: Floats) -> None:
+    for i in range(len(ids)):
+        scores[i] *= 1 + _SHUFFLE * uniform(seed, t, ids[i])
+
+
 class Adaptive(Mechanism):
-    """Scores each worker by an upper bound on its ability, from the rewards of similar workers and from its own."""
+    """Scores each worker by an upper bound on its ability, from the rewards of similar workers and from its own.
+
+    Attributes:
+        survey: the number of the latest slot that was set aside to look for missed peaks.
+    """
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self.model = Model(task.dims, task.returning)
+        self.survey = 0
 
     def score(self, workers: Workers) -> Floats:
-        return self.model.scores(workers, self._outlook)
+        model = self.model
+        if self.t != self.survey:
+            return model.scores(workers, self._outlook)
+        # Where bids lie close together, ordinary slots hire only around the best known place, and a peak that the
+        # surface has smoothed away would never be seen. So here all who just might beat the average hire are alike.
+        scores = np.minimum(model.scores(workers, _SURVEY), model.earned / model.seen) + model.lift
+        _shuffle(self.task.seed, self.t, workers.ids, scores)
+        return scores
 
     def observe(self, workers: Workers, rewards: Floats) -> None:
         self.model.add(workers, rewards)
@@ -84,6 +106,8 @@ class Adaptive(Mechanism):
     def _refresh(self) -> None:
         if self.model.seen >= self.model.due:
             self.model.fit()
+            if self.model.seen >= _FIRST_SURVEY * self.task.k:
+                self.survey = self.t
 
     def _prefix(self) -> Hashable:
         return ()
@@ -92,12 +116,12 @@ class Adaptive(Mechanism):
         model, k = self.model, self.task.k
         while len(slots) and ledger.open:
             before = ledger.played
-            if length := min(math.ceil((model.due - model.seen) / k), model.surface.room // k):
+            length = min(math.ceil((model.due - model.seen) / k), model.surface.room // k)
+            if length and self.t != self.survey:
                 self._stretch(ledger, slots[:length])
             else:
                 Mechanism._play(self, ledger, slots[:1])
             slots = slots[ledger.played - before :]
-        self.t = ledger.played + 1
 
     def _stretch(self, ledger: Ledger, slots: Slots) -> None:
         """Play at least one of these slots, for whose rewards there is room and before whose end no fit is due."""
@@ -109,6 +133,7 @@ class Adaptive(Mechanism):
         space = (np.arange(size), *np.empty((3, size)))
         stretch = _Stretch._make((memory, finder, self._outlook, slots.workers.contexts, k, bar, *space))
         self.model.count(memory, ledger.play(_auctions, slots, stretch, ledger.desk)[1])
+        self.t = ledger.played + 1
         self._refresh()
 
     def _contenders(self, slots: Slots) -> tuple[Slots, float]:

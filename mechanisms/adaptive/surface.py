@@ -14,6 +14,7 @@ _MERGING = 6  # so many sites into one, at least
 _FEWEST_BOXES, _MOST_BOXES = 12, 128  # a fit's time goes with the cube of their number
 _TRACE = 1e-3  # the weight that every box has at the mean reward, so that an empty one is fitted like the others
 _STEADYING = 2.0  # a box's noise is estimated as if it also held average rewards with this much variance in all
+_OUTLYING = 4.0  # in variances of its mean: how far off the fit a box can lie by luck
 _LEAST_DISPERSION = 0.01
 _SLOPE_DOUBT = 0.7  # the variance of a box's own slope around the fitted one, over that one's square
 
@@ -69,10 +70,20 @@ class Surface:
         most = float((noise * weights).sum() / weights.sum())
         self.dispersion = max(1 - float(self.graded[0]) / (most * (weight + _STEADYING)), _LEAST_DISPERSION)
         self.noise, noise = most * self.dispersion, noise * self.dispersion
+        observed, blur = (boxes.totals + _TRACE * level) / weights, noise / weights
         for _ in range(steps):
-            fitted = self.process.fit(boxes.centres, (boxes.totals + _TRACE * level) / weights, noise / weights, level)
+            fitted = self.process.fit(boxes.centres, observed, blur, level)
+        kept = self._kept(observed, fitted.means, blur, weights)
+        means, variances = fitted.means + kept * (observed - fitted.means), fitted.variances + kept * blur
         # Beside an edge the smooth fit has a slope that the box's own rewards deny.
         doubt = _SLOPE_DOUBT * fitted.slopes**2 / noise[:, None]
         slopes = (fitted.slopes + doubt * boxes.products) / (1 + doubt * boxes.squares)
-        intercepts = fitted.means - (slopes * boxes.centres).sum(axis=1)
-        self.planes.replace(tree, boxes.nodes, intercepts, slopes, np.sqrt(fitted.variances))
+        intercepts = means - (slopes * boxes.centres).sum(axis=1)
+        self.planes.replace(tree, boxes.nodes, intercepts, slopes, np.sqrt(variances))
+
+    def _kept(self, observed: Floats, fitted: Floats, blur: Floats, weights: Floats) -> Floats:
+        """The share of its distance from the fit that each box keeps, so that a narrow peak is not smoothed away."""
+        between = (observed + fitted) / 2  # where rewards are rare, a single one must not look like a peak
+        luck = _OUTLYING * np.maximum(blur, self.dispersion * between * (1 - between) / weights)
+        kept: Floats = 1 - luck / np.maximum((observed - fitted) ** 2, luck)
+        return kept

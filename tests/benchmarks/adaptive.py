@@ -13,7 +13,7 @@ from mechanisms.world import Endless, Listed, World, available
 from tests.mechanisms.crowds import UNSEEN, from_dump
 from tests.real_data import ROOT
 
-SEEDS = range(1000, 1010)  # the defaults were chosen on seeds below 1000
+SEEDS = range(3000, 3010)  # none had a part in choosing the defaults
 OURS = {"offline": ["adaptive", "adaptive-commit"], "online": ["adaptive"]}
 RIVALS = {
     "offline": ["thompson", "eps-first:0.3", "eps-first:0.5", "cmab", "aucb", "cheapest", "random"],
@@ -45,7 +45,9 @@ def heading(title):
 
 def compare(label, repeats, budgets, alpha):
     setting = repeats[0].setting
-    earned = earnings(repeats, ["baseline", "caci", *OURS[setting], *RIVALS[setting]], budgets, alpha)
+    # These two begin by trying everyone, which is slow and hopeless in a large pool.
+    rivals = [name for name in RIVALS[setting] if name not in ("cmab", "aucb") or repeats[0].size < 20_000]
+    earned = earnings(repeats, ["baseline", "caci", *OURS[setting], *rivals], budgets, alpha)
     with mock.patch("mechanisms.adaptive.model._LIFT", 1e-9):
         earned["no lift"] = earnings(repeats, ["adaptive"], budgets, alpha)["adaptive"]
     for column, budget in enumerate(budgets):
@@ -54,7 +56,7 @@ def compare(label, repeats, budgets, alpha):
         ours, theirs = ((earned["baseline"] - earned[name])[:, column].mean() for name in ("adaptive", "caci"))
         regret = f"{ours / theirs:.2f}" if theirs > 0 else ""
         commit = f"{mean['adaptive-commit']:.1f}" if setting == "offline" else ""
-        rival = max(RIVALS[setting], key=mean.get)
+        rival = max(rivals, key=mean.get)
         print(
             f"{label:30}{budget:8,.0f}{mean['adaptive']:10.1f}{shares['adaptive'].min():7.1f}{mean['no lift']:9.1f}"
             f"{commit:>8}{mean['caci']:7.1f}{regret:>8}  {mean[rival]:.1f} {rival}",

@@ -64,6 +64,13 @@ def test_contexts_that_say_nothing_cost_nothing():
     assert shares(UNSEEN["constant, 6 contexts"], "online", 200, 10, 1e4, "adaptive") >= 0.99
 
 
+def test_a_narrow_peak_is_found_even_where_all_bids_are_equal():
+    x = np.random.default_rng(0).random((20_000, 2))
+    ability = np.maximum(0.5 * x[:, 1], np.exp(-((x - (0.6, 0.2)) ** 2).sum(axis=1) / 0.01))
+    crowd = Listed(np.arange(len(x)), x, ability, bid=np.full(len(x), 0.5))
+    assert shares(crowd, "offline", len(x), 100, 6e4, "adaptive", repeats=4) >= 0.8  # the slope alone gives 0.55
+
+
 def test_contexts_that_fill_a_sliver_of_their_range():
     x = np.random.default_rng(0).random((20_000, 2))
     crowd = Listed(np.arange(len(x)), 0.4 + 0.02 * x, x[:, 0] * x[:, 1])
@@ -153,6 +160,7 @@ def test_fractional_rewards_in_any_batches_with_a_reload_between():
         ids = rng.integers(0, 5000, batch)
         for mechanism in kept, reloaded:
             mechanism.observe(Workers(ids, contexts[ids]), contexts[ids].mean(axis=1))
+            mechanism.t += 1
         saved, reloaded = json.dumps(state.save(reloaded)), online()
         state.restore(reloaded, json.loads(saved))
     everyone = Workers(np.arange(5000), contexts)
@@ -169,6 +177,8 @@ def test_scores_stay_sound_and_state_small_when_every_reward_is_the_same(dims, r
     workers = Workers(np.arange(2000), rng.integers(0, 2, (2000, dims)) * 1.0)
     for _ in range(25):
         mechanism.observe(workers, np.full(2000, reward))
+    assert np.isfinite(mechanism.score(workers)).all()
+    mechanism.t += 1  # past the survey
     scores = mechanism.score(workers)
     assert scores.min() > 0
     assert scores == pytest.approx(1.3 * reward, abs=0.02)
