@@ -11,7 +11,7 @@ from prefect.artifacts import create_table_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.events.worker import EventsWorker
 from prefect.logging.handlers import APILogWorker
-from prefect.states import Failed, State
+from prefect.states import Failed
 
 from flows.errors import BAD_INPUT
 
@@ -40,7 +40,7 @@ class Tracked:
                 return Failed(message=str(error))  # a state, unlike an exception, is not retried
 
         outcome = tracked()
-        if isinstance(outcome, State):
+        if refusals:
             raise refusals[0]
         answer: Result = outcome.value
         return answer

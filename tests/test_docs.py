@@ -40,6 +40,11 @@ def test_the_study(shell, tmp_path):
     assert [name for name in [*runs.columns, *written] if f"`{name}`" not in page] == []
 
 
+def test_preparing_data(shell, tmp_path):
+    assert "jump" in follow(shell, "docs/data.md")
+    assert len(pd.read_parquet(tmp_path / "taxis/workers.parquet")) > 100
+
+
 def test_the_users_own_mechanism(shell, tmp_path):
     follow(shell, "docs/own-mechanism.md")
     shares = pd.read_csv(tmp_path / "out/summary.csv").groupby("mechanism").share_of_baseline.min()
