@@ -32,16 +32,3 @@ def helper(function: Function) -> Function:
 def pooled(length: int, kind: Any) -> NDArray[Any]:
     """An array for a kernel to fill, from Arrow's pool: it reuses its pages, which malloc under Dask does not."""
     return np.frombuffer(pa.allocate_buffer(length * np.dtype(kind).itemsize), kind)
-
-
-@kernel
-def count_lines(data: NDArray[np.uint8]) -> int:
-    total, rest = 0, len(data) - len(data) % 128
-    for start in range(0, rest, 128):
-        count = np.uint8(0)  # a byte can hold it, so whole vectors are compared and added at once
-        for index in range(128):
-            count = np.uint8(count + np.uint8(data[np.uint64(start + index)] == 10))
-        total += np.int64(count)  # type: ignore[assignment]
-    for at in range(rest, len(data)):
-        total += data[at] == 10
-    return total

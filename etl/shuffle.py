@@ -16,9 +16,6 @@ from etl import storage
 from etl.cache import Draft
 from etl.compiled import kernel
 
-BUCKETS = 256
-_BUCKET_SHIFT = np.uint64(56)
-
 
 def hashes(texts: Any) -> NDArray[np.uint64]:
     """A well-mixed hash of each string of an Arrow array, the same on every machine."""
@@ -42,16 +39,12 @@ def _hash_strings(content: NDArray[np.uint8], ends: NDArray[np.int32], out: NDAr
         out[row] = value ^ (value >> np.uint64(32))
 
 
-def bucket_of(hashed: NDArray[np.uint64]) -> NDArray[np.uint8]:
-    return (hashed >> _BUCKET_SHIFT).astype(np.uint8)
-
-
-def write(draft: Draft, name: str, batch: Any, hashed: NDArray[np.uint64]) -> None:
-    """Write a record batch by bucket. Rows of one bucket keep their order."""
-    bucket = bucket_of(hashed)
+def write(draft: Draft, name: str, batch: Any, hashed: NDArray[np.uint64], buckets: int) -> None:
+    """Write a record batch in this many buckets, a power of two up to 256. Rows of one bucket keep their order."""
+    bucket = (hashed >> np.uint64(65 - buckets.bit_length())).astype(np.uint8)
     if (bucket[1:] < bucket[:-1]).any():
         batch = batch.take(np.argsort(bucket, kind="stable"))
-    edges = [0, *np.cumsum(np.bincount(bucket, minlength=BUCKETS)).tolist()]
+    edges = [0, *np.cumsum(np.bincount(bucket, minlength=buckets)).tolist()]
     with draft.writing(name) as stream:
         sink = pa.BufferedOutputStream(pa.PythonFile(stream, "w"), 2**18)
         with pa.ipc.new_file(sink, batch.schema) as writer:
@@ -68,11 +61,11 @@ def read(path: str, buckets: range) -> list[Any]:
         return [reader.get_batch(bucket) for bucket in buckets]
 
 
-def groups(rows: int, rows_per_task: int) -> list[range]:
+def groups(rows: int, rows_per_task: int, buckets: int) -> list[range]:
     """Runs of buckets with about this many rows each."""
-    tasks = min(BUCKETS, max(1, -(-rows // rows_per_task)))
+    tasks = min(buckets, max(1, -(-rows // rows_per_task)))
     tasks += tasks > 1 and tasks % 2
-    return [range(BUCKETS * task // tasks, BUCKETS * (task + 1) // tasks) for task in range(tasks)]
+    return [range(buckets * task // tasks, buckets * (task + 1) // tasks) for task in range(tasks)]
 
 
 def merged(batches: Sequence[Any]) -> Any:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from etl import shuffle, signature
 from etl.cache import Draft, Facts
-from etl.compiled import count_lines, kernel, pooled
+from etl.compiled import kernel, pooled
 from etl.ingest import Chunk, Reading, Rows
 from etl.options import TaxiOptions
 from etl.reading import delimited
@@ -20,8 +20,9 @@ from etl.reading.documents import Document, Parquet, Skipped
 from etl.taxi import geometry
 from etl.taxi.layout import CLOCKS, Layout
 from etl.taxi.recognise import Head, as_lines, flat_columns, head_of, recognise
-from etl.taxi.scan import scan
+from etl.taxi.scan import count_lines, scan
 
+BUCKETS = 256  # so a dump can have half a billion fixes before a task must clean more than its share
 COLUMNS = {"micros": np.int64, "lon": np.int32, "lat": np.int32, "line": np.int32}
 _PARQUET_ROWS = 50_000
 
@@ -89,7 +90,7 @@ class TaxiParser:
             run += len(fixes.lengths)
         lists = [pa.ListArray.from_arrays(ends, column) for column in columns]
         batch = pa.record_batch([names.dictionary.take(order), *lists], ["vehicle", *COLUMNS])
-        shuffle.write(draft, "fixes", batch, hashed[order])
+        shuffle.write(draft, "fixes", batch, hashed[order], BUCKETS)
         draft.scratch("spread", geometry.spread(columns[1], columns[2], geometry.MEDIAN_STEP))
         return {"fixes": int(ends[-1])}
 

@@ -271,3 +271,16 @@ def scan(
         at += 1
         line += 1
     return rows, runs, left
+
+
+@kernel
+def count_lines(data: Bytes) -> int:
+    total, rest = 0, len(data) - len(data) % 128
+    for start in range(0, rest, 128):
+        count = np.uint8(0)  # a byte can hold it, so whole vectors are compared and added at once
+        for index in range(128):
+            count = np.uint8(count + np.uint8(data[np.uint64(start + index)] == _FEED))
+        total += np.int64(count)  # type: ignore[assignment]
+    for at in range(rest, len(data)):
+        total += data[at] == _FEED
+    return total

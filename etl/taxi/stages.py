@@ -13,7 +13,7 @@ from etl.reading.archives import Walk
 from etl.reading.documents import Parquet, Text
 from etl.taxi import geometry, pool, recognise, times
 from etl.taxi.clean import clean
-from etl.taxi.parser import TaxiParser
+from etl.taxi.parser import BUCKETS, TaxiParser
 from etl.taxi.survey import survey
 
 FIXES_PER_TASK = 2_000_000
@@ -28,7 +28,7 @@ def build(dump: Dump, options: TaxiOptions, *, trace: bool) -> tuple[Parsed, Ent
     area = geometry.Area(options.area) if options.area else geometry.Area(centre=_extent(dump, parsed)[1])
 
     parts = parsed.holding("fixes", "fixes")
-    groups = shuffle.groups(parsed.total("fixes"), FIXES_PER_TASK)
+    groups = shuffle.groups(parsed.total("fixes"), FIXES_PER_TASK, BUCKETS)
     tasks = [(parts, buckets, area, grid.origin, grid.length) for buckets in groups]
     cleaned = dump.fan_out("Cleaning the fixes", (parsed.key, asdict(area), grid.origin, grid.length), clean, tasks)
     if not total(cleaned, "kept"):

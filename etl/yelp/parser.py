@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 
 from etl import shuffle, signature
 from etl.cache import Draft, Facts
-from etl.compiled import count_lines
+from etl.compiled import pooled
 from etl.ingest import Chunk, Reading, Rows
 from etl.reading import delimited
 from etl.reading.documents import Document, Parquet, Skipped, Text
 from etl.yelp import records, scan, values
 from etl.yelp.layout import JSON, JSON_LINES, Layout, loads, recognise
 
+BUCKETS = 32  # each costs time in every part, and the whole of Yelp fills one with 300,000 rows
 IDS = {"users": ("user_id",), "reviews": ("user_id", "review_id")}
 COUNTS = {"users": values.CONTEXTS, "reviews": values.VOTES}
 SCANNED_FROM_BYTES = 2**21  # a smaller chunk is read sooner than the fast path is compiled or loaded
@@ -62,7 +63,7 @@ class YelpParser:
                 hashed = shuffle.hashes(batch[IDS[rows][-1]])
                 if rows == "reviews" and (unnamed := pc.equal(batch["review_id"], "")).true_count:
                     hashed = np.where(unnamed.to_numpy(zero_copy_only=False), shuffle.hashes(batch["user_id"]), hashed)
-                shuffle.write(draft, rows, batch.append_column("hash", pa.array(hashed)), hashed)
+                shuffle.write(draft, rows, batch.append_column("hash", pa.array(hashed)), hashed, BUCKETS)
                 facts[rows] = count
         return facts
 
@@ -106,8 +107,7 @@ def parse_lines(document: Text, layout: Layout, chunk: memoryview, first_line: i
     batches: list[Any] = []
     unparsable: list[int] = []
     if len(chunk) >= SCANNED_FROM_BYTES and (document.encoding or document.shown_encoding) == "utf-8":
-        data = np.frombuffer(chunk, np.uint8)
-        columns, lines, others = _scanned(layout, data, count := count_lines(data))
+        columns, lines, others, count = _scanned(layout, np.frombuffer(chunk, np.uint8))
         batch, unparsable = _rows(layout, columns, lines + first_line)
         batches, hopeless = [batch], others[:, 1] < 0
         unparsable += (others[hopeless, 0].astype(np.int64) + first_line).tolist()
@@ -126,17 +126,16 @@ def parse_lines(document: Text, layout: Layout, chunk: memoryview, first_line: i
     return Rows(batches + rest.parsed, [*unparsable, *rest.unparsable], count)
 
 
-def _scanned(layout: Layout, data: NDArray[np.uint8], most: int) -> tuple[dict[str, Any], NDArray[np.int64], Any]:
-    """The columns and line numbers of what the fast path takes, and the lines that it leaves."""
+def _scanned(layout: Layout, data: NDArray[np.uint8]) -> tuple[dict[str, Any], NDArray[np.int64], Any, int]:
+    """The columns and line numbers of what the fast path takes, the lines that it leaves, and how many lines in all."""
     wanted = {"user_id": scan.ID, "review_id": scan.ID, "friends": scan.LIST, "elite": scan.RAW}
     keys = {key: wanted.get(role, scan.RAW if layout.nested else scan.NUMBER) for role, key in layout.keys.items()}
-    found, lines, others = (
-        np.empty((3, len(keys), most), np.int32),
-        np.empty(most, np.int32),
-        np.empty((most, 3), np.int32),
-    )
+    # Room for the shortest records and lines there can be. What is not written to costs nothing; counting would.
+    most = len(data) // sum(len(key) + len('"":0,') for key in keys) + 1
+    found = pooled(3 * len(keys) * most, np.int32).reshape(3, len(keys), most)
+    lines, others = pooled(most, np.int32), pooled(3 * (len(data) // 2 + 1), np.int32).reshape(-1, 3)
     index = scan.index_keys([key.encode(errors="replace") for key in keys])
-    rows, left = scan.scan(data, *index, np.array(list(keys.values()), np.int32), found, lines, others)
+    rows, left, count = scan.scan(data, *index, np.array(list(keys.values()), np.int32), found, lines, others)
     columns = {}
     for role, key in layout.keys.items():
         starts, ends, meaning = found[:, list(keys).index(key), :rows]
@@ -150,7 +149,7 @@ def _scanned(layout: Layout, data: NDArray[np.uint8], most: int) -> tuple[dict[s
             counter = values.counter(role, nested=layout.nested)
             counts = [counter(loads(spelling)) for spelling in spellings.dictionary.to_pylist()]
             columns[role][spelled] = np.array(counts, np.int32)[spellings.indices.to_numpy()]
-    return columns, lines[:rows].astype(np.int64), others[:left]
+    return columns, lines[:rows].astype(np.int64), others[:left].copy(), count
 
 
 def _slices(data: NDArray[np.uint8], starts: NDArray[np.int32], stops: NDArray[np.int32]) -> Any:

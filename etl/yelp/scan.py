@@ -211,11 +211,11 @@ def index_keys(names: list[bytes]) -> tuple[Bytes, Int32s]:
 @kernel
 def scan(
     data: Bytes, keys: Bytes, key_of: Int32s, wanted: Int32s, found: Int32s, lines: Int32s, others: Int32s
-) -> tuple[int, int]:
-    """Read lines that each end in a line feed. Returns the numbers of rows taken and of lines left, blank ones aside.
+) -> tuple[int, int, int]:
+    """Read lines that each end in a line feed. Returns the numbers of rows taken, of lines left, and of all lines.
 
     found[:, key, row] is the start, end and meaning of a value. `others` holds each left line's number, start and end;
-    the start is -1 if the line cannot hold a record.
+    the start is -1 if the line cannot hold a record. A blank line is neither taken nor left.
     """
     rows = left = at = line = 0
     while at < len(data):
@@ -241,7 +241,7 @@ def scan(
             others[left, 0], others[left, 1], others[left, 2] = line, at if hopeful else -1, end
             left += not blank
         at, line = end + 1, line + 1
-    return rows, left
+    return rows, left, line
 
 
 @kernel

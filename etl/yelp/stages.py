@@ -14,7 +14,7 @@ from etl.errors import InputError
 from etl.ingest import Parsed
 from etl.options import YelpOptions
 from etl.yelp import survey
-from etl.yelp.parser import YelpParser
+from etl.yelp.parser import BUCKETS, YelpParser
 from etl.yelp.values import CONTEXTS, VOTES
 
 ROWS_PER_TASK = 400_000
@@ -33,10 +33,10 @@ def build(dump: Dump, options: YelpOptions) -> tuple[Parsed, Entry]:
             raise InputError(f"{dump.place}: holds no {rows}; {name} has their columns and no readable row")
 
     reviews, users = parsed.holding("reviews", "reviews"), parsed.holding("users", "users")
-    groups = shuffle.groups(parsed.total("reviews"), ROWS_PER_TASK)
+    groups = shuffle.groups(parsed.total("reviews"), ROWS_PER_TASK, BUCKETS)
     distinct = dump.fan_out("Finding repeated reviews", parsed.key, _distinct, [(reviews, group) for group in groups])
     by_user = [(entry.path("reviews"), 0) for entry in distinct]
-    groups = shuffle.groups(parsed.total("reviews") + parsed.total("users"), ROWS_PER_TASK)
+    groups = shuffle.groups(parsed.total("reviews") + parsed.total("users"), ROWS_PER_TASK, BUCKETS)
     rule = options.votes, options.min_votes, options.min_reviews
     tasks = [(users, by_user, group, options) for group in groups]
     joined = dump.fan_out("Joining reviews to users", (parsed.key, rule), _join, tasks)
@@ -74,7 +74,9 @@ def _without_repeats(batch: Any, name: str, values: tuple[str, ...]) -> tuple[An
 
 def _distinct(draft: Draft, parts: Parts, buckets: range) -> Facts:
     reviews, repeats = _without_repeats(_read(parts, buckets), "review_id", (*VOTES, "user_id"))
-    shuffle.write(draft, "reviews", reviews.drop_columns(["review_id", "hash"]), shuffle.hashes(reviews["user_id"]))
+    shuffle.write(
+        draft, "reviews", reviews.drop_columns(["review_id", "hash"]), shuffle.hashes(reviews["user_id"]), BUCKETS
+    )
     return dict(dropped.note(draft, duplicate=repeats))
 
 
