@@ -20,8 +20,8 @@ check: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Each part can be run alone: make bench PARTS="simulation campaign"
-PARTS ?= simulation scaling adaptive campaign ingest
+# Each part can be run alone: make bench PARTS="simulation adaptive"
+PARTS ?= simulation scaling campaign ingest
 bench: $(VENV)/.dev
 	for part in $(PARTS); do $(BIN)/python -m tests.benchmarks.$$part || exit; done
 

@@ -50,6 +50,13 @@ def sample(key: int, slot: int, size: int, taken: Flags, out: Ints) -> None:
         taken[pick] = False
 
 
+def shuffled(key: int, slot: int, size: int, first: int | None = None) -> Ints:
+    """The numbers below `size` in a random order, or only the `first` so many of that order."""
+    order = np.empty(size if first is None else first, np.int64)
+    sample(key, slot, size, np.zeros(size, np.bool_), order)
+    return order
+
+
 @compiled
 def sample_slots(key: int, first_slot: int, sizes: Ints, taken: Flags, out: Ints) -> None:
     """One `sample` per row of `out`, for consecutive slots."""

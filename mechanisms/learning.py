@@ -11,7 +11,7 @@ from mechanisms.auction import Desk, hold
 from mechanisms.base import Mechanism, Task
 from mechanisms.committing import ExploreFirst
 from mechanisms.compiled import compiled
-from mechanisms.draws import beta, sample, substream, uniform
+from mechanisms.draws import beta, shuffled, substream, uniform
 from mechanisms.grid import Grid, Tally, granularity
 from mechanisms.ledger import GAINED, LOGGED, PLAYED, Books, Ledger, settle
 from mechanisms.money import TICKS
@@ -137,8 +137,7 @@ class OnlineCaci(Learner):
     def explore(self, workers: Workers) -> Ints:
         if self.t > 1:
             return np.zeros(0, np.int64)
-        order = np.empty(len(workers), np.int64)
-        sample(self.task.seed, 1, len(order), np.zeros(len(order), np.bool_), order)
+        order = shuffled(self.task.seed, 1, len(workers))
         first_of_cell = np.zeros(len(order), np.bool_)
         first_of_cell[np.unique(workers.cells(self.task.granularity)[order], return_index=True)[1]] = True
         hires = max(self.task.k, min(int(first_of_cell.sum()), int(self.task.budget)))

@@ -15,6 +15,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mechanisms import state
+from mechanisms.adaptive.learning import Adaptive
+from mechanisms.adaptive.people import People
 from mechanisms.arrays import Flags, Floats, Ints
 from mechanisms.base import Task, decide
 from mechanisms.baselines import Informed
@@ -105,7 +107,7 @@ class LiveRun:
         if len(names) < self.terms.k:
             message = f"a round needs {self.terms.k} bidders and has {len(names)}; nothing was charged"
             raise RoundRefusedError(message, "too-few-bidders")
-        workers, offered = Workers(_identities(names), self._contexts(names, contexts)), self._bids(names, bids)
+        workers, offered = Workers(identities(names), self._contexts(names, contexts)), self._bids(names, bids)
         ordered = np.sort(workers.ids)
         if len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
             row = np.flatnonzero(workers.ids == repeated[0])[1]
@@ -136,7 +138,12 @@ class LiveRun:
         """Show the mechanism the outcomes of earlier hires. The caller has checked them."""
         shown = np.flatnonzero(exploring | (not self.mechanism.commits))
         if len(shown):
-            self.mechanism.observe(Workers(_identities(as_names(worker_ids)), contexts)[shown], rewards[shown])
+            self.mechanism.observe(Workers(identities(as_names(worker_ids)), contexts)[shown], rewards[shown])
+
+    @property
+    def people(self) -> People | None:
+        """The mechanism's records of single people: the one part of its state that grows with every new face."""
+        return self.mechanism.model.people if isinstance(self.mechanism, Adaptive) else None
 
     def state(self) -> dict[str, Any]:
         progress = {"left": self.left, "rounds": self.rounds, "learned": state.save(self.mechanism)}
@@ -209,7 +216,7 @@ def as_names(worker_ids: WorkerIds) -> NDArray[Any]:
     return names
 
 
-def _identities(names: NDArray[Any]) -> Ints:
+def identities(names: NDArray[Any]) -> Ints:
     """The 64-bit ids that mechanisms see: integers as they are, and text by its hash."""
     if names.dtype.kind in "iu":
         return np.require(names, np.int64, ["C", "W"])

@@ -10,7 +10,7 @@ import numpy as np
 
 from mechanisms.arrays import Flags, Floats, Ints
 from mechanisms.compiled import compiled
-from mechanisms.draws import sample, stream_key, uniform
+from mechanisms.draws import sample, shuffled, stream_key, uniform
 from mechanisms.errors import MechanismError
 from mechanisms.workers import Workers
 
@@ -202,9 +202,7 @@ class World:
     def _pool_rows(self) -> Ints:
         assert isinstance(self.crowd, Listed)
         rows = self.crowd.first_rows
-        picks = np.empty(self.size, np.int64)
-        sample(self.key("pool"), 0, len(rows), np.zeros(len(rows), np.bool_), picks)
-        return rows[picks]
+        return rows[shuffled(self.key("pool"), 0, len(rows), self.size)]
 
     @cached_property
     def _pool(self) -> Slots:

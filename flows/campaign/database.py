@@ -21,6 +21,7 @@ _LAYOUT = f"""
 PRAGMA user_version = {FORMAT_VERSION};
 CREATE TABLE campaign (declared TEXT NOT NULL);
 CREATE TABLE learner (state TEXT NOT NULL);
+CREATE TABLE people (identity INTEGER PRIMARY KEY, record BLOB NOT NULL);
 CREATE TABLE rounds (
     number INTEGER PRIMARY KEY,
     id TEXT NOT NULL UNIQUE,

@@ -12,12 +12,12 @@ import numpy as np
 
 from etl import limits, storage
 from etl.errors import InputError
-from flows.campaign import database, files
+from flows.campaign import database, files, learner
 from flows.campaign.contexts import Context
 from flows.csv_text import to_csv
 from flows.errors import RunError
 from mechanisms import RoundRefusedError
-from mechanisms.draws import sample, stream_key
+from mechanisms.draws import shuffled, stream_key
 from mechanisms.live import LiveRun, Terms
 
 _OFFER = ("worker_id", "payment", "bid", "score", "rank", "phase", "round")
@@ -64,7 +64,7 @@ def init(directory: str, terms: Terms, contexts: list[Context]) -> None:
 def check(directory: str) -> None:
     """Fail if the campaign or its mechanism cannot be loaded."""
     with database.transaction(directory, write=False) as db:
-        _learner(db)
+        learner.load(db)
 
 
 def hire(directory: str, path: str, round_id: str, out: str | None) -> Hired:
@@ -111,9 +111,9 @@ def observe(directory: str, path: str, round_id: str) -> Observed:
             known[worker] = reward
         if new := [row for row in hires if row[3] is None and known[row[0]] is not None]:
             ids, contexts, exploring, _ = zip(*new, strict=True)
-            run, values = _learner(db), [known[worker] for worker in ids]
+            run, values = learner.load(db, ids), [known[worker] for worker in ids]
             run.learn(ids, np.array(list(map(json.loads, contexts))), np.array(exploring, bool), np.array(values))
-            _save(db, run)
+            learner.save(db, run, observed=True)
             updates = [(known[worker], found[0], worker) for worker in ids]
             db.executemany("UPDATE hires SET reward = ? WHERE round = ? AND worker_id = ?", updates)
     return Observed(len(new), list(known.values()).count(None))
@@ -167,22 +167,10 @@ def _left(db: sqlite3.Connection, declared: _Declared) -> int:
     return int(latest[0]) if latest else declared.units
 
 
-def _learner(db: sqlite3.Connection) -> LiveRun:
-    return LiveRun.from_state(json.loads(db.execute("SELECT state FROM learner").fetchone()[0]))
-
-
-def _save(db: sqlite3.Connection, run: LiveRun) -> None:
-    state = run.state()
-    if not run.mechanism._built_in:
-        LiveRun.from_state(state)  # a state that cannot be loaded must not be committed
-    db.execute("UPDATE learner SET state = ?", [json.dumps(state)])
-
-
 def _charge(db: sqlite3.Connection, bids: files.Bids, round_id: str) -> int:
-    run = _learner(db)
+    run = learner.load(db, bids.ids)
     # Ties go to the earlier candidate, so the order comes from the seed: not from the file, the bids or the alphabet.
-    order = np.empty(len(bids.ids), np.int64)
-    sample(stream_key(run.terms.seed, "ties"), run.rounds, len(order), np.zeros(len(order), np.bool_), order)
+    order = shuffled(stream_key(run.terms.seed, "ties"), run.rounds, len(bids.ids))
     try:
         hired = run.hire([bids.ids[row] for row in order], bids.contexts[order], bids.bids[order])
     except RoundRefusedError as error:
@@ -197,7 +185,7 @@ def _charge(db: sqlite3.Connection, bids: files.Bids, round_id: str) -> int:
         for place, (offer, contexts, bid, units) in enumerate(hires)
     ]
     db.executemany("INSERT INTO hires VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL)", rows)
-    _save(db, run)
+    learner.save(db, run, observed=False)
     return run.rounds
 
 

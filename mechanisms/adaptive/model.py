@@ -162,5 +162,5 @@ class Model:
         self.surface.fit(steps)
         self.people.revise(self.surface.noise)
         self.lift = _LIFT * (self.earned + 0.5) / (self.seen + 1)
-        self.returns = self.seen / self.people.index.size if self.returning else 1.0
+        self.returns = self.seen / len(self.people) if self.returning else 1.0
         self.due = min(math.ceil(self.seen * _GROWTH), self.seen + _LONGEST_WAIT)

@@ -6,7 +6,7 @@ At 0 the context says everything; near 1 a single reward does.
 
 import numpy as np
 
-from mechanisms.arrays import Floats
+from mechanisms.arrays import Floats, Ints
 from mechanisms.compiled import compiled
 from mechanisms.index import Index
 
@@ -51,6 +51,7 @@ class People:
     Attributes:
         records: by number in `index`: hires, their rewards, what the surface expected, and the first context's mark.
         misses: for each of `TRUSTS`, the squared error with which it foretold the rewards of people who came back.
+        away: how many people's records are kept elsewhere for now, as a campaign keeps them in its database.
     """
 
     def __init__(self) -> None:
@@ -58,6 +59,22 @@ class People:
         self.records = np.zeros((len(self.index.keys), MARK + 1))
         self.misses = np.zeros(len(TRUSTS))
         self.trust = _FIRST_TRUST
+        self.away = 0
+
+    def __len__(self) -> int:
+        return self.index.size + self.away
+
+    def hand_over(self) -> tuple[Ints, Floats]:
+        """Give up the ids and records. Someone's must be taken back before it is scored or observed again."""
+        ids, records = self.index.keys[: self.index.size], self.records[: self.index.size]
+        self.away, self.index = len(self), Index()
+        self.records = np.zeros((len(self.index.keys), MARK + 1))
+        return ids, records
+
+    def take_back(self, ids: Ints, records: Floats) -> None:
+        self.reserve(len(ids))
+        self.records[self.index.number(ids)] = records
+        self.away -= len(ids)
 
     def reserve(self, newcomers: int) -> None:
         self.index.reserve(self.index.size + newcomers)

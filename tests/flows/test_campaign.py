@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mechanisms import Recruiter
+from mechanisms.draws import shuffled, stream_key
+
 INIT = ("campaign", "init", "c", "--contexts", "a,b", "--bid-max", 1)
 
 # Waits inside the round's transaction: before anything is written, or while its state is being saved.
@@ -96,6 +99,25 @@ def test_a_campaign_to_the_end_of_its_budget(caci, tmp_path, status, hire, obser
     assert 56 < paid == sum(map(Decimal, ledger.payment)) == Decimal(repr(facts["spent"])) <= 60
     assert (facts["rounds"], facts["hires"], facts["awaited"]) == (rounds, len(ledger), rounds)
     assert (ledger.reward == "").sum() == rounds
+
+
+@pytest.mark.parametrize("mechanism", ["adaptive", "caci"])
+def test_the_commands_make_the_offers_of_a_recruiter_that_is_never_saved(caci, tmp_path, hire, observe, mechanism):
+    """People come and go and differ a lot, so what is remembered of each one decides the offers."""
+    caci(*INIT, "--budget", 900, "--k", 8, "--seed", 5, "--mechanism", mechanism)
+    library = Recruiter(mechanism, budget=900, k=8, dims=2, seed=5, unit=0.0001)
+    crowd = write_bids(tmp_path / "bids.csv", size=60)
+    for number in range(40):
+        present = crowd.sample(30, random_state=number).sort_index()
+        present.to_csv(tmp_path / "bids.csv", index=False)
+        hire(number)
+        present = present.iloc[shuffled(stream_key(5, "ties"), number, 30)]
+        offers = library.hire(present.worker_id, present[["context_a", "context_b"]], present.bid)
+        written = read(tmp_path / "offers.csv")
+        assert list(zip(written.worker_id, map(float, written.payment), strict=True)) == [offer[:2] for offer in offers]
+        rewards = [(offer.worker_id, int(offer.worker_id) % 2) for offer in offers]
+        observe(number, *rewards[::-1])
+        library.observe(*zip(*rewards, strict=True))
 
 
 def test_it_learns_whom_to_hire(caci, tmp_path, hire, observe):

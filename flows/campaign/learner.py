@@ -1,0 +1,40 @@
+"""Keep the mechanism's state in the campaign's database.
+
+What it knows of single people has a row each, and a command loads only those in its file. So a round costs the same
+however many people the campaign has met.
+"""
+
+import json
+import sqlite3
+from collections.abc import Sequence
+
+import numpy as np
+
+from mechanisms.live import LiveRun, as_names, identities
+
+_RECORD = "<f8"
+
+
+def load(db: sqlite3.Connection, worker_ids: Sequence[str] = ()) -> LiveRun:
+    """The run, able to score and observe these workers."""
+    run = LiveRun.from_state(json.loads(db.execute("SELECT state FROM learner").fetchone()[0]))
+    if run.people is not None and worker_ids:
+        wanted = json.dumps(np.sort(identities(as_names(worker_ids))).tolist())
+        query = "SELECT identity, record FROM people WHERE identity IN (SELECT value FROM json_each(?))"
+        if rows := db.execute(query, [wanted]).fetchall():
+            known, records = zip(*rows, strict=True)
+            run.people.take_back(np.array(known), np.frombuffer(b"".join(records), _RECORD).reshape(len(rows), -1))
+    return run
+
+
+def save(db: sqlite3.Connection, run: LiveRun, *, observed: bool) -> None:
+    """People's records change only when rewards were `observed`."""
+    if run.people is not None:
+        known, records = run.people.hand_over()
+        if observed:
+            rows = zip(known.tolist(), (record.tobytes() for record in records.astype(_RECORD)), strict=True)
+            db.executemany("INSERT OR REPLACE INTO people VALUES (?, ?)", rows)
+    state = run.state()
+    if not run.mechanism._built_in:
+        LiveRun.from_state(state)  # a state that cannot be loaded must not be committed
+    db.execute("UPDATE learner SET state = ?", [json.dumps(state)])
