@@ -1,0 +1,55 @@
+"""What a released caci stored must open, whole, in this one. The samples hold synthetic and generated data."""
+
+import json
+import shutil
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from mechanisms import Recruiter
+from tests.commands import ROOT
+from tests.flows.studies import results, write_study
+
+FIRST = ROOT / "tests/stored/1"
+RECRUITERS = json.loads((FIRST / "recruiters.json").read_text())
+
+
+def test_a_runs_results(caci, tmp_path):
+    shutil.copytree(FIRST / "run", tmp_path / "out")
+    caci("report", "out")
+    assert (tmp_path / "out/report.html").read_text().count("<img") == 4
+    earned = results(FIRST / "run").query("mechanism == 'cheapest'").expected_reward.mean()
+    assert f"cheapest & {earned:.3g} " in (tmp_path / "out/summary.tex").read_text()
+
+
+def test_prepared_data(caci, tmp_path):
+    write_study(tmp_path, {"workers": None}, dataset={"kind": "table", "path": str(FIRST / "prepared/workers.parquet")})
+    caci("run", "study.toml", "--out", "out")
+    assert results(tmp_path / "out")[["source", "workers", "dims"]].values.tolist() == [["generated", 22, 3]] * 4
+
+
+@pytest.mark.parametrize("mechanism", RECRUITERS)
+def test_a_recruiters_state(mechanism):
+    sample = RECRUITERS[mechanism]
+    recruiter = Recruiter.from_state(sample["state"])
+    assert (recruiter.spent, recruiter.rounds, recruiter.awaited) == (sample["spent"], 40, 2)
+    offers = recruiter.hire([f"w{i}" for i in range(10)], np.arange(10) / 9, [0.5] * 10)
+    assert [list(offer[:2]) for offer in offers] == [offer[:2] for offer in sample["next"]]
+    recruiter.observe(sample["awaited"], [1, 0], round=40)
+    assert recruiter.awaited == 2
+
+
+def test_a_campaign(caci, tmp_path):
+    (tmp_path / "c").mkdir()
+    with closing(sqlite3.connect(tmp_path / "c/campaign.sqlite")) as database:
+        database.executescript((FIRST / "campaign.sql").read_text())
+    assert "already charged" in caci("campaign", "hire", "c", FIRST / "bids.csv", "--round", "11").err
+    status = json.loads(caci("campaign", "status", "c", "--json").out)
+    assert [status[name] for name in ("spent", "rounds", "hires", "awaited", "reward")] == [12.13, 12, 24, 2, 18]
+    (tmp_path / "late.csv").write_text("worker_id,reward\nw8,1\nw9,1\n")
+    assert "2 new rewards" in caci("campaign", "observe", "c", "late.csv", "--round", "11").out
+    caci("campaign", "hire", "c", FIRST / "bids.csv", "--round", "12", "--out", "offers.csv")
+    assert set(pd.read_csv(tmp_path / "offers.csv").worker_id) <= {"w7", "w8", "w9"}  # the ones who had done well
