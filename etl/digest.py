@@ -9,7 +9,7 @@ import xxhash
 from etl import storage
 
 HASH_BLOCK_BYTES = 128 * 2**20
-_READ_BYTES = 2**16  # stays in the processor's cache between the read and the hash
+_READ_BYTES = 2**18  # stays in the processor's cache between the read and the hash
 
 
 def of_values(*values: Any) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from etl import storage
@@ -43,7 +44,7 @@ def write(draft: Draft, name: str, batch: Any, hashed: NDArray[np.uint64], bucke
     """Write a record batch in this many buckets, a power of two up to 256. Rows of one bucket keep their order."""
     bucket = (hashed >> np.uint64(65 - buckets.bit_length())).astype(np.uint8)
     if (bucket[1:] < bucket[:-1]).any():
-        batch = batch.take(np.argsort(bucket, kind="stable"))
+        batch = pc.take(batch, np.argsort(bucket, kind="stable"), boundscheck=False)
     edges = [0, *np.cumsum(np.bincount(bucket, minlength=buckets)).tolist()]
     with draft.writing(name) as stream:
         sink = pa.BufferedOutputStream(pa.PythonFile(stream, "w"), 2**18)

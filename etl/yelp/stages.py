@@ -56,32 +56,37 @@ def _read(parts: Parts, buckets: range) -> Any:
     return batch.set_column(batch.schema.get_field_index("line"), "line", pa.array(batch["line"].to_numpy() + offsets))
 
 
-def _without_repeats(batch: Any, name: str, values: tuple[str, ...]) -> tuple[Any, NDArray[np.int64]]:
-    """One row for each id, and the lines of the others. The highest values stay, whatever the order of the rows."""
+def _repeats(batch: Any, name: str, values: tuple[str, ...]) -> NDArray[np.bool_]:
+    """All the rows of each id but one. The highest values stay, whatever the order of the rows."""
     hashed = batch["hash"].to_numpy()
     ordered = np.sort(hashed)
     shared = ordered[1:][ordered[1:] == ordered[:-1]]
-    suspect = pc.and_(pc.is_in(batch["hash"], pa.array(shared)), pc.not_equal(batch[name], ""))
-    rows = pc.indices_nonzero(suspect).to_numpy()
+    # Only rows that share the low bits of a repeated hash can be repeats, so only those few ids are compared.
+    suspect = np.zeros(2**16, bool)
+    suspect[shared.astype(np.uint16)] = True
+    rows = np.flatnonzero(suspect[hashed.astype(np.uint16)])
     keys = [(name, "ascending"), *((value, "descending") for value in values), ("line", "ascending")]
     rows = rows[pc.sort_indices(batch.take(rows), keys).to_numpy()]
     ids = batch[name].take(rows)
-    repeats = rows[1:][pc.equal(ids[1:], ids[:-1]).to_numpy(zero_copy_only=False)]
-    stays = np.ones(len(batch), bool)
-    stays[repeats] = False
-    return batch.filter(stays) if len(repeats) else batch, batch["line"].to_numpy()[repeats]
+    same = pc.and_(pc.equal(ids[1:], ids[:-1]), pc.not_equal(ids[1:], ""))
+    repeated = np.zeros(len(batch), bool)
+    repeated[rows[1:][same.to_numpy(zero_copy_only=False)]] = True
+    return repeated
 
 
 def _distinct(draft: Draft, parts: Parts, buckets: range) -> Facts:
-    reviews, repeats = _without_repeats(_read(parts, buckets), "review_id", (*VOTES, "user_id"))
-    shuffle.write(
-        draft, "reviews", reviews.drop_columns(["review_id", "hash"]), shuffle.hashes(reviews["user_id"]), BUCKETS
-    )
+    reviews = _read(parts, buckets)
+    repeated = _repeats(reviews, "review_id", (*VOTES, "user_id"))
+    repeats = reviews["line"].to_numpy()[repeated]
+    reviews = reviews.drop_columns(["review_id", "hash"]).filter(~repeated)
+    shuffle.write(draft, "reviews", reviews, shuffle.hashes(reviews["user_id"]), BUCKETS)
     return dict(dropped.note(draft, duplicate=repeats))
 
 
 def _join(draft: Draft, user_parts: Parts, review_parts: Parts, buckets: range, options: YelpOptions) -> Facts:
-    users, repeats = _without_repeats(_read(user_parts, buckets), "user_id", CONTEXTS)
+    users = _read(user_parts, buckets)
+    repeated = _repeats(users, "user_id", CONTEXTS)
+    users, repeats = users.filter(~repeated), users["line"].to_numpy()[repeated]
     reviews = _read(review_parts, buckets)
     author = pc.index_in(reviews["user_id"], users["user_id"]).fill_null(len(users)).to_numpy()
     votes = sum(reviews[vote].to_numpy() for vote in (VOTES if options.votes == "sum" else ("useful",)))

@@ -78,8 +78,8 @@ def polars_yelp(dump, out, threads):
 
 def duckdb_taxi(dump, out, threads):
     def fast(a, b):
-        east = f"({b}.lon - {a}.lon) * cos(radians(({a}.lat + {b}.lat) / 2))"
-        north, reach = f"({b}.lat - {a}.lat)", f"(({b}.t - {a}.t) * {DEGREES_PER_SECOND})"
+        east, north = f"(x{b} - x{a}) * cos(radians((y{a} + y{b}) / 2))", f"(y{b} - y{a})"
+        reach = f"((t{b} - t{a}) * {DEGREES_PER_SECOND:.17e})"  # the exponent makes it a double, not a slow decimal
         return f"{east} * {east} + {north} * {north} > {reach} * {reach}"
 
     west, south, east, north = BOX
@@ -91,21 +91,17 @@ def duckdb_taxi(dump, out, threads):
                 FROM read_csv('{dump}/{FIXES}', header = false, auto_detect = false, ignore_errors = true, columns = {{
                     id: 'INT', clock: 'TIME', lon: 'DOUBLE', lat: 'DOUBLE', occupied: 'INT', speed: 'INT'}})
                 WHERE lon BETWEEN {west} AND {east} AND lat BETWEEN {south} AND {north}
-            ), packed AS (  -- several times quicker than DISTINCT ON with an order
+            ), packed AS (
                 SELECT id, t, min(((lon * 1e6)::BIGINT << 32) + (lat * 1e6)::BIGINT) AS position FROM fixes GROUP BY ALL
+            ), distinct_fixes AS (
+                SELECT id, t AS t1, (position >> 32) / 1e6 AS x1, (position & 4294967295) / 1e6 AS y1 FROM packed
             ), neighbours AS (
-                SELECT id, t, position, lag(t) OVER w AS t0, lag(position) OVER w AS p0,
-                    lead(t) OVER w AS t1, lead(position) OVER w AS p1
-                FROM packed WINDOW w AS (PARTITION BY id ORDER BY t)
-            ), unpacked AS (
-                SELECT id, {{t: t, lon: (position >> 32) / 1e6, lat: (position & 4294967295) / 1e6}} AS fix,
-                    {{t: t0, lon: (p0 >> 32) / 1e6, lat: (p0 & 4294967295) / 1e6}} AS earlier,
-                    {{t: t1, lon: (p1 >> 32) / 1e6, lat: (p1 & 4294967295) / 1e6}} AS later
-                FROM neighbours
+                SELECT *, lag(t1) OVER w AS t0, lag(x1) OVER w AS x0, lag(y1) OVER w AS y0,
+                    lead(t1) OVER w AS t2, lead(x1) OVER w AS x2, lead(y1) OVER w AS y2
+                FROM distinct_fixes WINDOW w AS (PARTITION BY id ORDER BY t1)
             )
-            SELECT id, fix.t // 300 AS slot, fix.lon AS lon, fix.lat AS lat FROM unpacked
-            WHERE NOT coalesce(
-                {fast("earlier", "fix")} AND {fast("fix", "later")} AND NOT {fast("earlier", "later")}, false)""")
+            SELECT id, t1 // 300 AS slot, x1 AS lon, y1 AS lat FROM neighbours
+            WHERE CASE WHEN {fast(0, 1)} THEN NOT coalesce({fast(1, 2)} AND NOT {fast(0, 2)}, false) ELSE true END""")
         kept, lat, lon = db.execute("""
             SELECT count(*), list_avg(quantile_disc(lat, [0.01, 0.99])), list_avg(quantile_disc(lon, [0.01, 0.99]))
             FROM kept""").fetchone()
