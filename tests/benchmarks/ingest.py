@@ -91,21 +91,21 @@ def race(kind, size, repeats, scratch, processes):
     options = TaxiOptions(area=ingest_peers.BOX) if kind == "taxi" else YelpOptions()
     peers = {name: getattr(ingest_peers, f"{name.lower()}_{kind}") for name in ("DuckDB", "Polars")}
 
-    def one_round(dump):
-        times = {}
-        times["caci"], workers, quality = time_caci(kind, dump, options, scratch, processes)
+    def best_times(dump, rounds):
+        """Each contender's rounds run back to back, so that none pays for the memory that another has just freed."""
+        ours = [time_caci(kind, dump, options, scratch, processes) for _ in range(rounds)]
+        best, (_, workers, quality) = {"caci": min(seconds for seconds, *_ in ours)}, ours[0]
         for name, peer in peers.items():
             warm(dump)
-            times[name], facts = timed(peer, dump, f"{scratch}/peer.parquet", PROCESSES)
-            require_same(name, workers, quality, pd.read_parquet(f"{scratch}/peer.parquet"), facts)
-        return times, quality
+            theirs = [timed(peer, dump, f"{scratch}/peer.parquet", PROCESSES) for _ in range(rounds)]
+            require_same(name, workers, quality, pd.read_parquet(f"{scratch}/peer.parquet"), theirs[-1][1])
+            best[name] = min(seconds for seconds, _ in theirs)
+        return best, quality
 
     with generated(kind, WARM_UP_BYTES, scratch, processes) as dump:
-        one_round(dump)
+        best_times(dump, 1)
     with generated(kind, size, scratch, processes) as dump:
-        rounds = [one_round(dump) for _ in range(repeats)]
-        megabytes, quality = size_of(dump) / 1e6, rounds[0][1]
-    best = {name: min(times[name] for times, _ in rounds) for name in rounds[0][0]}
+        (best, quality), megabytes = best_times(dump, repeats), size_of(dump) / 1e6
     print(f"{kind}: {megabytes:,.0f} MB generated, {quality['rows_read']:,} rows, {quality['workers']:,} workers")
     for name, seconds in best.items():
         ratio = "" if name == "caci" else f"  caci runs at {seconds / best['caci']:.2f} times its speed, same answers"
@@ -150,7 +150,7 @@ def race_zip(size, scratch, processes):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1.0, help="share of the full sizes, 3 GB and 1.8 GB")
-    parser.add_argument("--repeats", type=int, default=1, help="the best of this many rounds counts")
+    parser.add_argument("--repeats", type=int, default=3, help="the best of this many rounds counts")
     parser.add_argument("--only", choices=["yelp", "taxi", "zip"])
     arguments = parser.parse_args()
     os.environ["POLARS_MAX_THREADS"] = str(PROCESSES)  # read when Polars is imported
