@@ -6,7 +6,7 @@ It takes only flat records, with lists and objects one level down, and leaves ev
 from typing import Any
 
 import numpy as np
-from llvmlite import ir  # type: ignore[import-untyped]
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
