@@ -62,9 +62,7 @@ def make_ready(study: Study, name: str, cache: str, listener: Listener, processe
     dataset = study.datasets[name]
     assert isinstance(dataset, Taxi | Yelp)
     settings = {experiment.setting for experiment in study.experiments if experiment.dataset == name}
-    if not (paths := dataset.path):
-        paths = [_stand_in(dataset, cache, listener, processes)]
-        cache = storage.join(cache, "stand-ins", "prepared")  # `prepare` reads no input from inside its own cache
+    paths = dataset.path or [_stand_in(dataset, cache, listener, processes)]
     trace = dataset.kind == "taxi" and "online" in settings
     prepared = prepare.prepare(dataset.kind, paths, dataset.options, cache=cache, processes=processes, trace=trace)
     tell(prepared, listener, f"{name}: ")

@@ -11,8 +11,9 @@ import numpy as np
 
 from mechanisms.arrays import Floats, Ints
 from mechanisms.compiled import compiled
+from mechanisms.lanes import LANES, count_above
 
-_FEW = 48  # up to here, counting each candidate's betters has no branches to mispredict and beats a heap
+_FEW = 2 * LANES  # up to here, counting each candidate's betters has no branches to mispredict and beats a heap
 _NOISE = 1e-4  # in ticks: a price that float arithmetic puts this close under a whole tick is that tick
 
 
@@ -61,15 +62,12 @@ def _sink(ratios: Floats, heap: Ints, size: int, node: int) -> None:
 def _rank(ratios: Floats, count: int, wanted: int, out: Ints) -> None:
     """Put the positions of the `wanted` largest of the first `count` ratios into `out`, best first."""
     if count <= _FEW:
-        padded = (count + 15) & ~15
-        for i in range(count, padded):
-            ratios[i] = -np.inf
+        for i in range(_FEW):
+            ratios[count + i] = -np.inf
         total = 0
         for i in range(count):
-            mine, rank = ratios[i], 0
-            for j in range(padded):
-                rank += ratios[j] > mine
-            out[rank] = i
+            rank = count_above(ratios, 0, ratios[i]) + count_above(ratios, LANES, ratios[i])
+            out[np.uint64(rank)] = i
             total += rank
         if 2 * total == count * (count - 1):  # or else there were ties
             return
@@ -103,24 +101,25 @@ def hold(table: Floats, index: Ints, bids: Floats, first: int, k: int, scale: in
     the speed and never the outcome.
     """
     places = k - first
-    ranked, ratios, candidates = desk.chosen[first:], desk.ratios, desk.candidates
+    ranked, ticks, ratios, candidates = desk.chosen[first:], desk.ticks[first:], desk.ratios, desk.candidates
     bar, threshold = desk.bar[0], 0.0
     for attempt in range(3):
         count = _shortlist(table, index, bids, bar, candidates)
         if count > places or bar == 0:
             for i in range(count):
-                ratios[i] = table[index[candidates[i]]] / bids[candidates[i]]
+                candidate = np.uint64(candidates[i])
+                ratios[i] = table[np.uint64(index[candidate])] / bids[candidate]
             _rank(ratios, count, min(count, places + 1), ranked)
             threshold = ratios[ranked[places]] if count > places else 0.0
             if bar == 0 or threshold > bar * (1 + 1e-9):  # the margin covers the shortlist's own rounding
                 break
         bar = 0.75 * bar if attempt == 0 else 0.0
     for place in range(places):
-        winner = candidates[ranked[place]]
+        winner = np.uint64(candidates[np.uint64(ranked[place])])
         ranked[place] = winner
-        desk.ticks[first + place] = price(table[index[winner]], threshold, bids[winner], scale)
+        ticks[place] = price(table[np.uint64(index[winner])], threshold, bids[winner], scale)
     # The (K+1)-th ratio of a fresh sample strays by about 1 / sqrt(K) of itself.
-    target = threshold * (1 - 0.42 / math.sqrt(places + 1))
+    target = threshold * (1 - 0.52 / math.sqrt(places + 1))
     desk.bar[0] = target if bar == 0 else 0.75 * desk.bar[0] + 0.25 * target
 
 

@@ -65,9 +65,13 @@ class ExploreFirst(Mechanism):
         if (exploring := self.explore_slots - ledger.played) > 0:
             now, slots = slots[:exploring], slots[exploring:]
             rows, rewards = ledger.explore(now, self._picks(now.workers, now.lineup.stops - now.lineup.starts))
-            self.observe(now.workers[rows], rewards)
+            self._observe_rows(now.workers, rows, rewards)
         if len(slots) and ledger.open:
             self._exploit(ledger, slots)
+
+    def _observe_rows(self, workers: Workers, rows: Ints, rewards: Floats) -> None:
+        """`observe`, with the cells that all runs of the world share."""
+        self.tally.add_at(self.tally.places(workers)[rows], rewards)
 
     def _exploit(self, ledger: Ledger, slots: Slots) -> None:
         places = self.tally.places(slots.workers)
@@ -166,10 +170,11 @@ class Random(ExploreFirst):
     """Uniform workers at `bid_max`."""
 
     def __init__(self, task: Task) -> None:
-        super().__init__(task, Tally(0), sys.maxsize)
+        super().__init__(task, Grid(1, task.dims), sys.maxsize)
 
-    def observe(self, workers: Workers, rewards: Floats) -> None:
-        """It has no use for rewards."""
+    @property
+    def _grid(self) -> None:
+        """Its one cell only takes the rewards, for which it has no use."""
 
     def _prefix(self) -> Hashable:
         return ()

@@ -20,13 +20,15 @@ def compiled(function: Function) -> Function:
     # numba's cache notices an edit to the function's own file but not to a function that it calls from another.
     # The cache file is named after the function, so the name carries a digest of all those files.
     function.__qualname__ += "_" + _stamp(function)
-    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function))
+    jit = numba.njit(cache=True, nogil=True, error_model="numpy", forceinline=True, _nrt=False)
+    return cast(Function, jit(function))
 
 
 def _stamp(function: Callable[..., Any]) -> str:
     if function.__module__ not in _stamps:
         imported = {value.py_func.__module__ for value in function.__globals__.values() if hasattr(value, "py_func")}
-        digest = hashlib.sha256(Path(function.__code__.co_filename).read_bytes())
+        files = function.__code__.co_filename, __file__, Path(__file__).with_name("lanes.py")
+        digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in files))
         digest.update("".join(_stamps.get(module, "") for module in sorted(imported)).encode())
         _stamps[function.__module__] = digest.hexdigest()[:8]
     return _stamps[function.__module__]

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from mechanisms.arrays import Floats, Ints
+from mechanisms.compiled import compiled
 from mechanisms.errors import MechanismError
 from mechanisms.index import Index
 from mechanisms.money import exact
@@ -30,6 +31,13 @@ def check_grid(bins: int, dims: int) -> None:
         raise MechanismError(f"granularity {bins} in {dims} dimensions must give between 1 and 2^63 cells")
 
 
+@compiled
+def _add(counts: Floats, totals: Floats, places: Ints, rewards: Floats) -> None:
+    for i in range(len(places)):
+        counts[places[i]] += 1
+        totals[places[i]] += rewards[i]
+
+
 class Tally:
     """Rewards by worker, for a fixed pool. Sums are kept, not a running mean, which would drift."""
 
@@ -42,9 +50,10 @@ class Tally:
         return workers.ids
 
     def add(self, workers: Workers, rewards: Floats) -> None:
-        places = self.places(workers)
-        np.add.at(self.counts, places, 1.0)
-        np.add.at(self.totals, places, rewards)
+        self.add_at(self.places(workers), rewards)
+
+    def add_at(self, places: Ints, rewards: Floats) -> None:
+        _add(self.counts, self.totals, places, rewards)
 
     def means(self, unobserved: float) -> Floats:
         return np.where(self.counts > 0, self.totals / np.maximum(self.counts, 1), unobserved)

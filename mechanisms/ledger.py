@@ -32,15 +32,11 @@ class Books(NamedTuple):
     key: int
     reviews: Ints  # by id: all, good
     drawn: Ints  # by id, since the worker's reviews were last reshuffled: all, good
-    log: Ints
+    log: Ints  # empty where nobody will read it
 
 
 @compiled
-def _reward(books: Books, slot: int, worker: int, ability: float) -> int:
-    luck = uniform(books.key, slot, worker)
-    if len(books.reviews) == 0:
-        return int(luck < ability)
-    reviews, drawn = books.reviews[worker], books.drawn[worker]
+def _draw_review(reviews: Ints, drawn: Ints, luck: float) -> int:
     if drawn[0] == reviews[0]:
         drawn[0] = drawn[1] = 0
     good = int(luck * (reviews[0] - drawn[0]) < reviews[1] - drawn[1])
@@ -66,14 +62,20 @@ def settle(books: Books, lineup: Lineup, s: int, chosen: Ints, ticks: Ints, expl
     number, start, logged = lineup.numbers[s], lineup.starts[s], now[LOGGED]
     cost, rewards, expected = 0, 0, 0.0
     for place in range(len(chosen)):
-        row = start + chosen[place]
-        reward = _reward(books, number, lineup.ids[row], lineup.ability[row])
-        entry = books.log[logged + place]
-        entry[ROW], entry[SLOT], entry[PAID] = row, number, ticks[place]
-        entry[GAINED], entry[EXPLORING] = reward, place < explored
+        row = np.uint64(start + chosen[place])
+        worker, ability = lineup.ids[row], lineup.ability[row]
+        luck = uniform(books.key, number, worker)
+        if len(books.reviews):
+            reward = _draw_review(books.reviews[worker], books.drawn[worker], luck)
+        else:
+            reward = int(luck < ability)
+        if len(books.log):
+            entry = books.log[np.uint64(logged + place)]
+            entry[ROW], entry[SLOT], entry[PAID] = row, number, ticks[place]
+            entry[GAINED], entry[EXPLORING] = reward, place < explored
         cost += ticks[place]
         rewards += reward
-        expected += lineup.ability[row]
+        expected += ability
     now[SPENT] += cost
     now[EXPLORE_SPENT] += explored * TICKS
     now[PLAYED] += 1
@@ -93,12 +95,13 @@ def _explorations(books: Books, lineup: Lineup, picks: Ints, ticks: Ints) -> Non
 
 @compiled
 def _auctions(books: Books, lineup: Lineup, table: Floats, index: Ints, k: int, desk: Desk) -> None:
-    chosen, ticks = desk.chosen[:k], desk.ticks[:k]
+    chosen, ticks, cost = desk.chosen[:k], desk.ticks[:k], 0
     for s in range(len(lineup.numbers)):
         start, stop = lineup.starts[s], lineup.stops[s]
         if s == 0 or start != lineup.starts[s - 1]:  # off-line, the same scores and bids give the same winners
             hold(table, index[start:stop], lineup.asks[start:stop], 0, k, TICKS, desk)
-        if not settle(books, lineup, s, chosen, ticks, 0, ticks.sum()):
+            cost = ticks.sum()
+        if not settle(books, lineup, s, chosen, ticks, 0, cost):
             break
 
 
@@ -162,9 +165,14 @@ class Ledger:
         """Hire the K positions in each row of `picks` at `bid_max`, a row a slot."""
         return self.play(_explorations, slots, picks, np.full(self.k, TICKS))
 
-    def auction(self, slots: Slots, table: Floats, index: Ints) -> tuple[Ints, Floats]:
+    def auction(self, slots: Slots, table: Floats, index: Ints) -> None:
         """Auction every slot on unchanging scores: row i scores `table[index[i]]`."""
-        return self.play(_auctions, slots, table, index, self.k, self.desk)
+        if self.record:
+            self.play(_auctions, slots, table, index, self.k, self.desk)
+        else:
+            if len(self.books.log):
+                self.books = self.books._replace(log=self.books.log[:0].copy())
+            _auctions(self.books, slots.lineup, table, index, self.k, self.desk)
 
 
 def to_money(ticks: Ints, scale: int, bids: Floats, bid_max: float) -> Floats:

@@ -52,7 +52,7 @@ def _prepare_command(kind: Literal["taxi", "yelp"], model: type[TaxiOptions | Ye
             console.say(_counted("Users", prepared.quality["users"]))
         contexts = ", ".join(prepared.contexts)
         console.say(
-            f"{prepared.size:,} workers ({prepared.source} data) with the contexts {contexts}: {prepared.workers}"
+            f"Workers: {prepared.size:,} ({prepared.source} data), with contexts {contexts}, in {prepared.workers}"
         )
 
     *fixed, _ = inspect.signature(command).parameters.values()
@@ -101,7 +101,10 @@ def generate(
     out: Out,
     size: Annotated[str, typer.Option(metavar="BYTES", help="About how much to write, such as 500MB.")] = "50MB",
     seed: Annotated[int, typer.Option(min=0, max=2**63 - 1, metavar="N")] = 0,
-    layout: Annotated[str | None, typer.Option(metavar="NAME", help="For taxi: per-plate (default) or single.")] = None,
+    layout: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Taxi: per-plate (default) or single. Yelp: 2022 (default) or brief."),
+    ] = None,
     processes: Count = None,
 ) -> None:
     """Write a seeded stand-in dump in the real layout."""
