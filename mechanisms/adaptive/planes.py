@@ -40,12 +40,12 @@ def _fill_entries(links: Ints, values: Floats, bits: int, entries: Ints) -> None
 
 
 @compiled
-def _locate(finder: Finder, contexts: Floats) -> None:
+def _locate(finder: Finder, contexts: Floats, dims: int) -> None:
     """Put each context's leaf in `finder.nodes`. All go down one level at a time, so no branch is mispredicted."""
     links, values, nodes, moving, count = finder.links, finder.values, finder.nodes, finder.moving, np.uint64(0)
     for i in range(len(contexts)):
         cell = 0
-        for axis in range(contexts.shape[1]):
+        for axis in range(dims):
             cell = cell * finder.bins + min(int(contexts[i, axis] * finder.bins), finder.bins - 1)
         node = nodes[i] = finder.entries[np.uint64(cell)]
         moving[count] = i
@@ -62,17 +62,28 @@ def _locate(finder: Finder, contexts: Floats) -> None:
 
 
 @compiled
-def look_up(finder: Finder, contexts: Floats, means: Floats, errors: Floats) -> None:
-    """The mean ability at each context, and its standard error."""
+def _look_up(finder: Finder, contexts: Floats, dims: int, means: Floats, errors: Floats) -> None:
     for first in range(0, len(contexts), _BLOCK):
         block = contexts[first : first + _BLOCK]
-        _locate(finder, block)
+        _locate(finder, block, dims)
         for i in range(len(block)):
             plane, row = finder.values[np.uint64(finder.nodes[i])], np.uint64(first + i)
             mean = plane[_INTERCEPT]
-            for axis in range(block.shape[1]):
+            for axis in range(dims):
                 mean += plane[_SLOPES + axis] * block[i, axis]
             means[row], errors[row] = min(max(mean, 0.0), 1.0), plane[_ERROR]
+
+
+@compiled
+def look_up(finder: Finder, contexts: Floats, means: Floats, errors: Floats) -> None:
+    """The mean ability at each context, and its standard error."""
+    dims = contexts.shape[1]
+    if dims == 1:  # with a constant, the compiler unrolls the loops over the axes
+        _look_up(finder, contexts, 1, means, errors)
+    elif dims == 2:
+        _look_up(finder, contexts, 2, means, errors)
+    else:
+        _look_up(finder, contexts, dims, means, errors)
 
 
 class Planes:

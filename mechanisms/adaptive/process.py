@@ -49,9 +49,8 @@ def _invert(matrix: Floats, column: Floats) -> None:
         pivot = 1 / column[k]
         for i in range(size):
             row, factor = matrix[i], column[i] * pivot
-            for j in range(
-                min((i + 16) & ~15, size)
-            ):  # past the diagonal to a whole number of vectors, which is faster
+            # Past the diagonal to a whole number of vectors, which is faster.
+            for j in range(min((i + 16) & ~15, size)):
                 row[j] -= factor * column[j]
         for j in range(size):
             matrix[max(j, k), min(j, k)] = column[j] * pivot

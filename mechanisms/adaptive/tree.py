@@ -49,37 +49,38 @@ class Boxes(NamedTuple):
 def _best_contrast(strips: Floats, weight: float, total: float) -> tuple[float, float]:
     """The most squared error beyond luck that one cut removes, and its place from 0 to 1."""
     best, place, below, earned = 0.0, 0.5, 0.0, 0.0
-    if weight > _CHANCE:  # a contrast is at most the weight times the variance of a reward
-        noise = (total + 1) * (weight - total + 1) / (weight + 2) ** 2
-        for strip in range(1, _STRIPS):
-            below += strips[strip - 1, WEIGHT]
-            earned += strips[strip - 1, TOTAL]
-            luck = noise * (_CHANCE if 2 * strip == _STRIPS else _CHANCE + _OFF_MIDDLE)
-            square, spread = (earned * weight - below * total) ** 2, (below * (weight - below) + 1e-6) * weight
-            if square > (best + luck) * spread:
-                best, place = square / spread - luck, strip / _STRIPS
+    noise = (total + 1) * (weight - total + 1) / (weight + 2) ** 2
+    for strip in range(1, _STRIPS):
+        below += strips[strip - 1, WEIGHT]
+        earned += strips[strip - 1, TOTAL]
+        luck = noise * (_CHANCE if 2 * strip == _STRIPS else _CHANCE + _OFF_MIDDLE)
+        square, spread = (earned * weight - below * total) ** 2, (below * (weight - below) + 1e-6) * weight
+        if square > (best + luck) * spread:
+            best, place = square / spread - luck, strip / _STRIPS
     return best, place
 
 
 @compiled
 def _plan(tree: Tree, node: int, sites: Floats, reach: Floats, variance: float, even: float, strips: Floats) -> float:
     """Note a leaf's best cut. Returns the squared error that it removes: as the kernel expects, plus as seen."""
-    rows, most = tree.order[tree.starts[node] : tree.stops[node]], 0.0
+    rows, most, weight, total = tree.order[tree.starts[node] : tree.stops[node]], 0.0, 0.0, 0.0
+    for i in range(len(rows)):
+        weight += sites[np.uint64(rows[i]), WEIGHT]
+        total += sites[np.uint64(rows[i]), TOTAL]
     for axis in range(len(reach)):
         even *= tree.high[node, axis] - tree.low[node, axis]
     for axis in range(len(reach)):
         low, width = tree.low[node, axis], tree.high[node, axis] - tree.low[node, axis]
-        weight, total, scale = 0.0, 0.0, _STRIPS / width
-        for strip in range(_STRIPS):
-            strips[strip, WEIGHT] = strips[strip, TOTAL] = 0.0
-        for i in range(len(rows)):
-            site = sites[np.uint64(rows[i])]
-            place = np.uint64(min(max(int((site[np.uint64(CONTEXT + axis)] - low) * scale), 0), _STRIPS - 1))
-            weight += site[WEIGHT]
-            total += site[TOTAL]
-            strips[place, WEIGHT] += site[WEIGHT]
-            strips[place, TOTAL] += site[TOTAL]
-        seen, where = _best_contrast(strips, weight, total)
+        seen, where, scale = 0.0, 0.5, _STRIPS / width
+        if weight > _CHANCE:  # a contrast is at most the weight times the variance of a reward
+            for strip in range(_STRIPS):
+                strips[strip, WEIGHT] = strips[strip, TOTAL] = 0.0
+            for i in range(len(rows)):
+                site = sites[np.uint64(rows[i])]
+                place = np.uint64(min(max(int((site[np.uint64(CONTEXT + axis)] - low) * scale), 0), _STRIPS - 1))
+                strips[place, WEIGHT] += site[WEIGHT]
+                strips[place, TOTAL] += site[TOTAL]
+            seen, where = _best_contrast(strips, weight, total)
         span = (width / reach[axis]) ** 2
         gain = seen + (weight + even) * variance * span / (5 + 2 * span)  # a rational fit to the Matérn variogram
         if gain > most and width > _NARROWEST:
