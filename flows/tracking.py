@@ -30,14 +30,21 @@ class Tracked:
         delays = [float(_FIRST_DELAY_SECONDS * 4**attempt) for attempt in range(self.retries)]
         refusals: list[Exception] = []
 
-        @task(name=name, cache_policy=NO_CACHE, persist_result=False, retries=self.retries, retry_delay_seconds=delays)
+        @task(
+            name=name,
+            cache_policy=NO_CACHE,
+            persist_result=False,
+            retries=self.retries,
+            retry_delay_seconds=delays,
+            retry_condition_fn=lambda task, task_run, state: not refusals,
+        )
         def tracked() -> Any:
             try:
                 # Wrapped, because Prefect would walk through a bare result in search of futures.
                 return _Answer(work())
             except BAD_INPUT as error:
                 refusals.append(error)
-                return Failed(message=str(error))  # a state, unlike an exception, is not retried
+                return Failed(message=str(error))  # an exception would be logged with its traceback
 
         outcome = tracked()
         if refusals:

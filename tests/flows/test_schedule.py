@@ -55,6 +55,7 @@ def test_a_served_study_fires_by_itself_retries_and_sees_a_changed_input(caci, s
     assert (failed["type"], "10,10,11,11" in failed["message"]) == ("FAILED", True)
     of_run = {"flow_runs": {"id": {"any_": [run]}}, "task_runs": {"state": {"type": {"any_": ["FAILED"]}}}}
     assert until(lambda: api.post("/task_runs/filter", json=of_run).json(), "the task")[0]["run_count"] == 1
+    assert "Traceback" not in served.output
 
     whole = {
         "flows": {"name": {"any_": ["caci-study"]}},
