@@ -4,10 +4,12 @@ Paths are read where the flow runs. `scheduler`, `processes` and `cache` are the
 often a stage is tried again after a fault that is not bad input.
 """
 
+import logging
 from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
 from prefect import flow
+from prefect.exceptions import CancelledRun
 from prefect.states import Cancelled, Failed
 
 from etl import folder, prepare, storage
@@ -98,9 +100,16 @@ def _plainly(job: Callable[[], Any], *, yields: bool = False) -> Any:
     try:
         return job()
     except BAD_INPUT as error:
+        for name in ("prefect.engine", "prefect.flow_runs"):
+            logging.getLogger(name).addFilter(_is_news)
         if yields and isinstance(error, folder.BusyError):
             return Cancelled(message=str(error))
         return Failed(message=str(error), data=error)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """Prefect raises a failed run's error once more, and would log it as unexpected."""
+    return not (record.exc_info and isinstance(record.exc_info[1], (*BAD_INPUT, CancelledRun)))
 
 
 def _where(scheduler: str | None, processes: int | None, cache: str | None) -> Where:

@@ -3,6 +3,7 @@ import json
 import pytest
 import yaml
 
+from etl import folder
 from tests.commands import ROOT, free_port, until
 from tests.flows.studies import results, write_study
 
@@ -58,12 +59,16 @@ def test_the_local_topology_deploys_prefect_yaml_and_runs_it_through_a_process_w
         ("prefect", "deployment", "run"),
         {"PREFECT_API_URL": f"http://127.0.0.1:{port}/api", "DO_NOT_TRACK": "1"},
     )
+    log = tmp_path / "stack/logs/prefect-worker.log"
+    with folder.locked(str(tmp_path / "stack/inbox")):  # as if an earlier firing were still at work
+        shell.run(*trigger, "caci-campaign-inbox/inbox", env=env)
+        topology.reach(lambda: "Cancelled(" in log.read_text(), "a firing to give way")
     shell.run(*trigger, "caci-study/nightly", "--param", f"study={json.dumps(str(study))}", env=env)
     shell.run(*trigger, "caci-campaign-inbox/inbox", env=env)
     topology.reach((tmp_path / "stack/nightly/latest").exists, "the study")
     topology.reach((tmp_path / "stack/outbox/offers-1.csv").exists, "the offers")
     assert results(tmp_path / "stack/nightly/latest").equals(results(tmp_path / "alone"))
-    assert "check cluster" in (tmp_path / "stack/logs/prefect-worker.log").read_text()
+    assert "check cluster" in log.read_text()
 
     topology.process.terminate()
     topology.wait()
