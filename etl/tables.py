@@ -5,6 +5,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from etl.reading.documents import Parquet, Skipped, Text
 from etl.spreadsheet import PROTECTED
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:( )\d{3}(?: \d{3})*(?:[.,]\d+)?|([.,])\d{3}(?:\2\d{3})*(?!\2)[.,]\d+)")
 _TOTALS = {"total", "totals", "grand_total", "sum", "合计", "总计"}
@@ -65,7 +67,10 @@ class Table:
         values = self._values(name)
         try:
             numbers: NDArray[np.float64] = values.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
+            plain = self._decimal_mark == "."
         except pa.ArrowException:
+            plain = False
+        if not plain:
             numbers = self._spelled_numbers(name)
         if not (finite := np.isfinite(numbers)).all():
             row = int(finite.argmin())
@@ -73,6 +78,13 @@ class Table:
             cause = f"{value[:80]!r}, not a finite number" if value else "empty"
             raise InputError(f"{self.place(row)}: {name} is {cause}")
         return numbers
+
+    @cached_property
+    def _decimal_mark(self) -> str:
+        """A comma if the first rows of a text table show one, so that 1.200 in another column is not taken for 1.2."""
+        first_rows = [] if self._lines is None else [column[:100].to_pylist() for column in self._columns]
+        texts = (text or "" for column in first_rows for text in column)
+        return "," if any(_DECIMAL_COMMA.fullmatch(text) and not _THOUSANDS.fullmatch(text) for text in texts) else "."
 
     def _spelled_numbers(self, name: str) -> NDArray[np.float64]:
         texts = [unicodedata.normalize("NFKC", text).strip().replace("−", "-") for text in self.text(name).to_pylist()]
@@ -83,7 +95,7 @@ class Table:
         decimal_marks = {mark for text in texts for mark in ".," if mark in text and not _THOUSANDS.fullmatch(text)}
         numbers = np.full(len(texts), math.nan)
         for row, text in enumerate(texts):
-            if _THOUSANDS.fullmatch(text) and (decimal_marks or {"."}) != {text[-4]}:
+            if _THOUSANDS.fullmatch(text) and (decimal_marks or {self._decimal_mark}) != {text[-4]}:
                 raise InputError(
                     f"{self.place(row)}: {name} is {text!r}, and its {text[-4]!r} may mark decimals or thousands; "
                     "write the column with decimal points and no thousands separators"

@@ -45,6 +45,8 @@ def read_bids(path: str, contexts: list[Context], bid_max: float) -> Bids:
         )
     rows: dict[str, int] = {}
     for row, worker in enumerate(ids):
+        if not worker:
+            raise InputError(f"{table.place(row)}: worker_id is empty")
         if rows.setdefault(worker, row) != row:
             raise InputError(f"{table.place(row)}: worker {worker!r} has already bid ({table.place(rows[worker])})")
     order = [rows[worker] for worker in sorted(rows)]

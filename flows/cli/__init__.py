@@ -1,5 +1,6 @@
 """The `caci` command. Its modules import the heavy parts only when a command needs them."""
 
+import io
 import os
 import signal
 import sys
@@ -51,6 +52,8 @@ def _terminate(number: int, frame: FrameType | None) -> NoReturn:
 def main() -> None:
     """Exit 0 when done, 2 for bad input or usage, 130 when interrupted, and 1 for anything else."""
     signal.signal(signal.SIGTERM, _terminate)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show is no failure
     try:
         app(prog_name="caci")
     except Exception as error:

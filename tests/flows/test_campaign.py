@@ -163,6 +163,7 @@ def test_rewards_are_applied_whole_or_not_at_all(first_round, status, observe):
     [
         ("bid", 1.2, "line 4: the bid 1.2 must be"),
         ("bid", 0, "line 4: the bid 0 must be"),
+        ("worker_id", "", "line 4: worker_id is empty"),
         ("bid", np.nan, "line 4"),
         ("context_b", 3, "line 4: context_b is 3, outside the declared [0, 1]"),
         ("worker_id", "000", "line 4: worker '000' has already bid"),
@@ -174,6 +175,21 @@ def test_a_bad_bid_file_charges_nothing(tmp_path, first_round, status, hire, col
     bids.to_csv(tmp_path / "bids.csv", index=False)
     assert f"bids.csv, {message}" in hire("r2", status=2).err
     assert status() == before
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        (
+            b"ann;0,5;0,9;1\nbo;0,5;0,7;1.000\n",
+            "line 3: context_b is '1.000', and its '.' may mark decimals or thousands",
+        ),
+        ("José;1;1;1\nDu? Nädü;1;1;1\n".encode().replace(b"?", b"\xeb"), "line 3: is not utf-8"),
+    ],
+)
+def test_a_file_that_could_be_misread_is_refused(tmp_path, first_round, hire, rows, message):
+    (tmp_path / "bids.csv").write_bytes(b"worker_id;bid;context_a;context_b\n" + rows)
+    assert message in hire("r2", status=2).err
 
 
 @pytest.mark.parametrize("size", [0, 3])
