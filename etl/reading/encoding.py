@@ -36,12 +36,13 @@ def guess(content: bytes) -> str:
     """UTF-8, GB18030 (which includes GBK) or cp1252, for one line or one name."""
     if _decodes(content, "utf-8") and not _GBK_PLATE.search(content):
         return "utf-8"
-    # UTF-8 with a stray byte has more whole characters than broken ones, which text in cp1252 never has.
-    damaged = content.decode("utf-8", "replace")
-    western = "utf-8" if sum(not c.isascii() for c in damaged) > 2 * damaged.count("\ufffd") else "cp1252"
     # Chinese characters are pairs of high bytes; accented letters stand alone between ASCII ones.
     runs = [len(run) for run in _HIGH_RUN.findall(content)]
-    return "gb18030" if sum(runs) > 2 * runs.count(1) and _decodes(content, "gb18030") else western
+    if sum(runs) > 2 * runs.count(1) and _decodes(content, "gb18030"):
+        return "gb18030"
+    # UTF-8 with a stray byte has more whole characters than broken ones, which text in cp1252 never has.
+    damaged = content.decode("utf-8", "replace")
+    return "utf-8" if sum(not c.isascii() for c in damaged) > 2 * damaged.count("\ufffd") else "cp1252"
 
 
 def prevailing(content: bytes) -> str:
