@@ -3,8 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Without bytecode, Prefect takes several times as long to start.
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode --constraint requirements.lock
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
 
-.PHONY: install demo test check bench lock
+.PHONY: install demo test test-all check bench lock
 
 install: $(VENV)/.installed
 
@@ -12,7 +13,11 @@ demo: install
 	$(BIN)/caci run demo --out out
 
 test: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+# The slow tests run the commands as users do, so without numba's bounds checks.
+test-all: test
+	NUMBA_BOUNDSCHECK=0 $(PYTEST) -m slow
 
 check: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,1 +1,1 @@
-"""Raw dumps to worker tables. Start at `etl.prepare`; `etl.workers` reads a worker table back."""
+"""Raw dumps to worker tables. Start at `etl.prepare`; `etl.kinds` lists the dumps, and `etl.workers` reads a table."""

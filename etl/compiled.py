@@ -1,32 +1,38 @@
-"""How the loops over bytes and rows are compiled. The first run after installing compiles them; later ones load them.
-
-numba notices a change only to a kernel's own file, so a kernel takes its constants and helpers from nowhere else.
-"""
+"""How the loops over bytes and rows are compiled: by the first run after installing, for later ones to load."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import numba
 import numpy as np
 import pyarrow as pa
-from numba import njit
 from numpy.typing import NDArray
+
+import etl
+from etl.files import digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # No reference counting: it would cost more than the work, at each call that passes an array. So nothing is allocated.
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
+# numba's cache notices an edit to a kernel's own file. It misses one to a constant or a helper that comes from another
+# file, and it misses NUMBA_BOUNDSCHECK. Its files are named after the kernel, so each name gets this stamp.
+_STAMP = digest.of_values(digest.of_source(etl), numba.config.BOUNDSCHECK)[:8]
 
 
 def kernel(function: Function) -> Function:
     """A loop that Python calls, to fill arrays that it is given."""
+    function.__qualname__ += f"_{_STAMP}"
     try:
-        return cast(Function, njit(cache=True, nogil=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     except RuntimeError:  # no folder is writable, so each process compiles for itself
-        return cast(Function, njit(nogil=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
 
 
 def helper(function: Function) -> Function:
     """A function that only kernels call."""
-    return cast(Function, njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+    return cast(
+        Function, numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    )
 
 
 def pooled(length: int, kind: Any) -> NDArray[Any]:

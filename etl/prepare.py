@@ -5,15 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from etl import folder, ingest, storage
-from etl.cache import Cache, Entry, key_of
-from etl.dropped import DROPPED
-from etl.dump import TRACE, WORKERS, Dump
-from etl.options import TaxiOptions, YelpOptions
+from etl.files import folder, storage
+from etl.files.cache import Cache, Entry, key_of
+from etl.ingest import parsing
+from etl.ingest.dropped import DROPPED
+from etl.ingest.dump import TRACE, WORKERS, Dump
+from etl.ingest.kind import DumpKind
+from etl.ingest.options import DumpOptions
+from etl.kinds import KINDS
 from etl.parallel import Processes
 from etl.reading import listing
-from etl.taxi import survey as taxi_survey
-from etl.yelp import survey as yelp_survey
 
 __all__ = ["OUTPUTS", "Prepared", "check", "prepare"]
 
@@ -25,7 +26,7 @@ _HERE = Processes()
 @dataclass(frozen=True)
 class Prepared:
     workers: str  # the path of the worker table
-    trace: str | None  # the path of the table with a row per vehicle and window
+    trace: str | None  # the path of the table with a row per worker and slot
     key: str  # changes whenever the workers could
     source: Literal["real", "generated"]
     contexts: tuple[str, ...]
@@ -37,20 +38,15 @@ class Prepared:
     warnings: tuple[str, ...]
 
 
-def check(kind: str, paths: Sequence[str], options: TaxiOptions | YelpOptions) -> None:
-    """Raise InputError for whatever a quick look shows to be wrong with a dump."""
-    _require_matching(kind, options)
-    files = listing.find(paths)
-    if isinstance(options, TaxiOptions):
-        taxi_survey.survey(_place(paths), files, options)
-    else:
-        yelp_survey.survey(_place(paths), files, options)
+def check(kind: str, paths: Sequence[str], options: DumpOptions) -> None:
+    """Raise InputError for whatever a preview shows to be wrong with a dump."""
+    _kind(kind, options).check(_place(paths), listing.find(paths), options)
 
 
 def prepare(
     kind: str,
     paths: Sequence[str],
-    options: TaxiOptions | YelpOptions,
+    options: DumpOptions,
     *,
     cache: str,
     processes: Processes = _HERE,
@@ -58,16 +54,16 @@ def prepare(
     trace: bool = False,
 ) -> Prepared:
     """Build the workers of a dump, or find them in the cache. With `out`, the caller holds `folder.locked(out)`."""
-    _require_matching(kind, options)
+    of_kind = _kind(kind, options)
     store, out = Cache(storage.absolute(cache)), out and storage.absolute(out)
-    trace = trace and kind == "taxi"
+    trace = trace and of_kind.has_trace
     # The cache or the output may lie inside the dump's folder, and must not become its input.
     ours = [storage.join(out, name) for name in folder.owned(out) & set(OUTPUTS)] if out else []
     files = listing.find(paths, without=[store.root, *ours])
-    hashes = ingest.hash_files(files, processes)
+    hashes = parsing.hash_files(files, processes)
     key = key_of(kind, [(file.name, hashes[file.path]) for file in files if not file.ignored], options.model_dump())
-    dump = Dump(_place(paths), files, ingest.cut(files, hashes), key, store, processes)
-    workers, traced, notes = _find_or_build(dump, options, trace)
+    dump = Dump(_place(paths), files, parsing.cut(files, hashes), key, store, processes)
+    workers, traced, notes = _find_or_build(of_kind, dump, options, trace)
     quality = workers.facts["quality"]
     sources = {WORKERS: workers.path(WORKERS), DROPPED: workers.path(DROPPED)}
     if traced:
@@ -89,9 +85,10 @@ def prepare(
     )
 
 
-def _require_matching(kind: str, options: TaxiOptions | YelpOptions) -> None:
-    if kind != ("taxi" if isinstance(options, TaxiOptions) else "yelp"):
-        raise ValueError(f"{type(options).__name__} do not go with the kind {kind!r}")
+def _kind(name: str, options: DumpOptions) -> DumpKind[Any]:
+    if not isinstance(options, KINDS[name].options):
+        raise ValueError(f"{type(options).__name__} do not go with the kind {name!r}")
+    return KINDS[name]
 
 
 def _place(paths: Sequence[str]) -> str:
@@ -99,21 +96,13 @@ def _place(paths: Sequence[str]) -> str:
 
 
 def _find_or_build(
-    dump: Dump, options: TaxiOptions | YelpOptions, trace: bool
+    kind: DumpKind[Any], dump: Dump, options: DumpOptions, trace: bool
 ) -> tuple[Entry, Entry | None, list[str]]:
     workers = dump.cache.load("workers", dump.key)
     traced = dump.cache.load("trace", dump.key) if trace else None
     if workers and (traced or not trace):
         return workers, traced, ["Reused the workers prepared earlier from the same content and options."]
-    # The stages import numba, which `check` and a cached answer do without.
-    if isinstance(options, TaxiOptions):
-        from etl.taxi import stages as taxi
-
-        parsed, workers, traced = taxi.build(dump, options, trace=trace)
-    else:
-        from etl.yelp import stages as yelp
-
-        parsed, workers = yelp.build(dump, options)
+    parsed, workers, traced = kind.build(dump, options, trace=trace)
     reused = sum(part.reused for part in parsed.parts)
     return workers, traced, [f"Reused {reused:,} of {len(parsed.parts):,} parsed blocks."] if reused else []
 

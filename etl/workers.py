@@ -7,12 +7,9 @@ import numpy as np
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from etl.digest import content_hash
 from etl.errors import InputError
 from etl.limits import MAX_DIMS, MAX_WORKERS
-from etl.tables import Table, read_table
-
-__all__ = ["Workers", "content_hash", "read_workers"]
+from etl.reading.tables import Table, read_table
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -20,13 +17,13 @@ _READ = {"worker_id", "ability", "cost", "bid", "slot", "reviews", "good_reviews
 
 
 @dataclass(frozen=True, eq=False)
-class Workers:
+class WorkerTable:
     """A worker table, in the file's row order. With `slot`, a worker has a row in each slot that it appears in."""
 
     ids: Any  # an Arrow string array of the distinct ids
-    person: Integers  # for each row, its place in `ids`
+    person: Integers  # (rows,), like the arrays from `ability` on: each row's place in `ids`
     context_names: tuple[str, ...]
-    contexts: Floats  # rows by dimensions
+    contexts: Floats  # (rows, dims)
     ability: Floats
     cost: Floats | None = None
     bid: Floats | None = None
@@ -35,7 +32,7 @@ class Workers:
     good_reviews: Integers | None = None
 
 
-def read_workers(path: str, *, bid_max: float | None = None) -> Workers:
+def read_workers(path: str, *, bid_max: float | None = None) -> WorkerTable:
     table = read_table(path, ["worker_id", "ability"], needed=lambda name: name in _READ or name.startswith("context_"))
     names = [name for name in table.columns if name.startswith("context_")]
     if not names:
@@ -57,7 +54,7 @@ def read_workers(path: str, *, bid_max: float | None = None) -> Workers:
     ids, person = _people(table, slot)
     context_names = tuple(name.removeprefix("context_") for name in names)
     cost, bid = _money(table, "cost", bid_max), _money(table, "bid", bid_max)
-    return Workers(ids, person, context_names, contexts, ability, cost, bid, slot, *_reviews(table, ability))
+    return WorkerTable(ids, person, context_names, contexts, ability, cost, bid, slot, *_reviews(table, ability))
 
 
 def _require(table: Table, name: str, values: Floats, good: NDArray[np.bool_], rule: str) -> Floats:

@@ -5,76 +5,85 @@ import uuid
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
-from etl import folder, prepare, storage
-from etl.options import TaxiOptions, YelpOptions
+from etl import prepare
+from etl.files import folder, storage
+from etl.ingest.options import DumpOptions
 from etl.parallel import Processes
-from flows import cluster, datasets, outputs, results, store, tables
-from flows.design import Checked, design
-from flows.plan import Plan, answer
 from flows.report import pages, standings
-from flows.runtime import Runtime
+from flows.results import AUDIT_FILES, LATEST, LEDGER_FILE, RUN_FILES
+from flows.runtime import cluster
+from flows.runtime.stages import Runtime
+from flows.study import collect, publish, store
+from flows.study.datasets import DumpDataset, announce
+from flows.study.plan import Plan, run_missing
+from flows.study.resolve import CheckedStudy, resolve_experiment
 
 
 def prepare_dataset(
-    kind: Literal["taxi", "yelp"], paths: Sequence[str], options: TaxiOptions | YelpOptions, out: str, runtime: Runtime
+    kind: str, paths: Sequence[str], options: DumpOptions, out: str, runtime: Runtime
 ) -> prepare.Prepared:
     def work(processes: Processes) -> prepare.Prepared:
         return prepare.prepare(kind, paths, options, cache=runtime.cache, processes=processes, out=out)
 
     _check_cluster(paths, out, runtime)
     prepared = runtime.stage(f"prepare {kind}", work)
-    datasets.tell(prepared, runtime.listener)
+    announce(prepared, runtime.listener)
     return prepared
 
 
-def run_study(checked: Checked, out: str, runtime: Runtime) -> pd.DataFrame:
+def study_files(checked: CheckedStudy) -> tuple[str, ...]:
+    """The names that `run_study` writes, besides figures."""
+    return (*RUN_FILES, LEDGER_FILE) if any(each.ledger for each in checked.study.experiments) else RUN_FILES
+
+
+def run_study(checked: CheckedStudy, out: str, runtime: Runtime, *, figures: bool = True) -> pd.DataFrame:
     """Returns the standings."""
     plan, warnings = _plan(checked, out, runtime)
-    return _run(checked, plan, warnings, out, runtime)
+    return _run(checked, plan, warnings, out, runtime, figures)
 
 
-def run_dated(checked: Checked, home: str, runtime: Runtime) -> str:
+def run_dated(checked: CheckedStudy, home: str, runtime: Runtime, *, figures: bool = True) -> str:
     """Run into a new dated folder under `home`, reusing what earlier ones computed, and point `latest` at it."""
     name = stamp = datetime.now(UTC).strftime("%Y-%m-%dT%H%M%SZ")
     while storage.exists(storage.join(home, name)):
         name = f"{stamp}-{uuid.uuid4().hex[:4]}"
     plan, warnings = _plan(checked, home, runtime)
-    _run(checked, plan, warnings, storage.join(home, name), runtime)
+    _run(checked, plan, warnings, storage.join(home, name), runtime, figures)
     _point_latest(home, name)
-    store.keep_only(home, plan.shelves.values())
+    store.keep_only(home, plan.directories.values())
     return storage.join(home, name)
 
 
-def audit_study(checked: Checked, out: str, runtime: Runtime) -> pd.DataFrame:
+def audit_study(checked: CheckedStudy, out: str, runtime: Runtime, *, figures: bool = True) -> pd.DataFrame:
     """Returns the findings."""
     plan, warnings = _plan(checked, out, runtime)
-    questions = [
+    requests = [
         plan.audit_of(name, mechanism, repeat)
-        for name, experiment in plan.designs.items()
-        for mechanism in experiment.experiment.mechanisms
+        for name, resolved in plan.experiments.items()
+        for mechanism in resolved.experiment.mechanisms
         for repeat in range(plan.repeats)
     ]
-    audits = runtime.stage("audit", partial(answer, plan, questions, runtime.listener))
-    findings = tables.findings(plan, audits)
+    audits = runtime.stage("audit", partial(run_missing, plan, requests, runtime.listener))
+    findings = collect.findings(plan, audits)
     for row in findings[findings["verdict"] == "unchecked"].drop_duplicates(["experiment", "mechanism"]).itertuples():
         warnings.append(f"{row.experiment!s}: {row.mechanism!s} held no auction at any budget, so none was checked")
         runtime.listener.warn(warnings[-1])
-    provenance = results.provenance(checked.study, plan, warnings)
+    provenance = publish.provenance(checked.study, plan, warnings)
 
-    def collect(processes: Processes) -> None:
+    def write(processes: Processes) -> None:
         folder.release(out, ["audit.json"])
-        folder.claim(out, outputs.AUDIT)
-        tables.write_csv(storage.join(out, "audit.csv"), pa.Table.from_pandas(findings))
-        first = {(q.experiment, q.mechanism): audit for q, audit in audits.items() if q.repeat == 0}
-        pages.write_audit(out, provenance, findings, first, processes)
+        folder.claim(out, AUDIT_FILES)
+        collect.write_csv(storage.join(out, "audit.csv"), pa.Table.from_pandas(findings))
+        first = {(one.experiment, one.mechanism): audit for one, audit in audits.items() if one.repeat == 0}
+        pages.write_audit(out, provenance, findings, first, processes, draw=figures)
         storage.write_json(storage.join(out, "audit.json"), provenance)
 
-    runtime.stage("collect", collect)
+    runtime.stage("collect", write)
     runtime.tracker.table("caci-audit", "Checks by verdict", _records(standings.verdicts(findings)))
     return findings
 
@@ -84,27 +93,32 @@ def _check_cluster(inputs: Sequence[str], out: str, runtime: Runtime) -> None:
         runtime.stage("check cluster", lambda processes: cluster.check(processes, inputs, [out, runtime.cache]))
 
 
-def _plan(checked: Checked, home: str, runtime: Runtime) -> tuple[Plan, list[str]]:
-    study, ready, warnings = checked.study, dict(checked.ready), list[str]()
+def _plan(checked: CheckedStudy, home: str, runtime: Runtime) -> tuple[Plan, list[str]]:
+    """Prepare the study's dumps. Returns its plan and the warnings so far."""
+    study, prepared, warnings = checked.study, dict(checked.prepared), list[str]()
     _check_cluster(checked.inputs, home, runtime)
-    for name in [name for name in study.datasets if name not in ready]:
-        work = partial(datasets.make_ready, study, name, runtime.cache, runtime.listener)
-        ready[name] = runtime.stage(f"prepare {study.datasets[name].kind}", work)
-    designs = {e.name: design(study, e, ready[e.dataset], warnings.append) for e in study.experiments}
+    for name, dataset in study.datasets.items():
+        if isinstance(dataset, DumpDataset):
+            settings = {each.setting for each in study.experiments if each.dataset == name}
+            work = partial(dataset.prepare, name, settings, runtime.cache, runtime.listener)
+            prepared[name] = runtime.stage(f"prepare {dataset.kind}", work)
+    resolved = {e.name: resolve_experiment(study, e, prepared[e.dataset], warnings.append) for e in study.experiments}
     for warning in warnings:
         runtime.listener.warn(warning)
-    return Plan(designs, checked.plugins, study.repeats, home), warnings
+    return Plan(resolved, checked.plugins, study.repeats, home), warnings
 
 
-def _run(checked: Checked, plan: Plan, warnings: list[str], out: str, runtime: Runtime) -> pd.DataFrame:
-    answers = runtime.stage("simulate", partial(answer, plan, plan.study_questions(), runtime.listener))
-    idle = tables.idle_warnings(plan, answers)
+def _run(
+    checked: CheckedStudy, plan: Plan, warnings: list[str], out: str, runtime: Runtime, figures: bool
+) -> pd.DataFrame:
+    outputs = runtime.stage("simulate", partial(run_missing, plan, plan.study_requests(), runtime.listener))
+    idle = collect.idle_warnings(plan, outputs)
     for warning in idle:
         runtime.listener.warn(warning)
-    manifest = results.provenance(checked.study, plan, warnings + idle)
-    stored = runtime.stage("collect", partial(results.write_tables, out, manifest, plan, answers))
-    runtime.stage("report", partial(pages.write_report, out, stored))
-    results.publish(out, manifest)
+    manifest = publish.provenance(checked.study, plan, warnings + idle)
+    stored = runtime.stage("collect", partial(publish.write_tables, out, manifest, plan, outputs))
+    runtime.stage("report", partial(pages.write_report, out, stored, draw=figures))
+    publish.write_manifest(out, manifest)
     table = standings.standings(stored.runs)
     runtime.tracker.table("caci-summary", standings.CAPTION, _records(standings.shown(table)))
     return table
@@ -116,10 +130,10 @@ def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:
 
 def _point_latest(home: str, name: str) -> None:
     """A symbolic link where there are any; on an object store, a file that holds the folder's name."""
-    folder.claim(home, [outputs.LATEST])
-    latest = storage.join(home, outputs.LATEST)
+    folder.claim(home, [LATEST])
+    latest = storage.join(home, LATEST)
     if storage.is_local(home) and os.name == "posix":
-        link = storage.join(home, storage.UNFINISHED + outputs.LATEST)
+        link = storage.join(home, storage.UNFINISHED + LATEST)
         os.symlink(name, link)
         os.replace(link, latest)
     else:

@@ -1,25 +1,54 @@
-"""A run's output folder: publishing it, and opening it again."""
+"""A run's output folder: its file names and schemas, and how it is opened and summarised. The report's only input."""
 
-import platform
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
+from scipy.special import stdtrit
 
-from etl import folder, storage
 from etl.errors import InputError
-from etl.parallel import Processes
-from flows import tables
-from flows.keys import release
-from flows.outputs import LEDGER, MANIFEST, TABLES
-from flows.plan import Plan
-from flows.study import Study
+from etl.files import storage
 
-POSITIONS = tables.schema(dataset=tables.TEXT, lon=tables.REAL, lat=tables.REAL, ability=tables.REAL)
-_MOST_POSITIONS = 20_000
-_PACKAGES = ("numpy", "numba", "pyarrow", "pandas", "scipy", "dask", "distributed", "prefect")
+FORMAT_VERSION = 1
+
+MANIFEST = "manifest.json"
+LEDGER_FILE = "ledger.parquet"
+TABLE_FILES = ("results.parquet", "results.csv", "summary.csv", "cells.parquet", "positions.parquet", "incentives.json")
+REPORT_FILES = ("report.html", "summary.tex")
+RUN_FILES = (*TABLE_FILES, *REPORT_FILES, MANIFEST)
+AUDIT_FILES = ("audit.csv", "audit.html", "audit.json")
+LATEST = "latest"  # among dated folders, it points at the newest complete one
+
+
+def _schema(**types: Any) -> Any:
+    return pa.schema(types, metadata={"caci_format_version": str(FORMAT_VERSION)})
+
+
+TEXT, REAL, WHOLE = pa.string(), pa.float64(), pa.int64()
+_WHAT = {"experiment": TEXT, "setting": TEXT, "dataset": TEXT, "source": TEXT, "mechanism": TEXT, "budget": REAL}
+_SIZES = {"workers": WHOLE, "k": WHOLE, "dims": WHOLE}
+_MONEY = dict.fromkeys(["reward", "expected_reward", "regret", "spent", "explore_spent"], REAL)
+RESULTS = _schema(
+    **_WHAT, **_SIZES, repeat=WHOLE, **_MONEY, slots=WHOLE, granularity=WHOLE, grid_regret=REAL, replays=WHOLE
+)
+LEDGER = _schema(
+    experiment=TEXT,
+    mechanism=TEXT,
+    budget=REAL,
+    workers=WHOLE,
+    repeat=WHOLE,
+    slot=WHOLE,
+    phase=TEXT,
+    worker_id=TEXT,
+    bid=REAL,
+    cost=REAL,
+    payment=REAL,
+    reward=REAL,
+)
+CELLS = _schema(experiment=TEXT, granularity=WHOLE, cell=WHOLE, observations=REAL, learned=REAL, true=REAL)
+POSITIONS = _schema(dataset=TEXT, lon=REAL, lat=REAL, ability=REAL)
 
 
 @dataclass(frozen=True)
@@ -33,71 +62,14 @@ class Results:
     incentives: dict[str, Any]  # by experiment: the audit of one mechanism
 
 
-def provenance(study: Study, plan: Plan, warnings: list[str]) -> dict[str, Any]:
-    """What was run, on what, and with what."""
-    datasets = {design.experiment.dataset: design.dataset for design in plan.designs.values()}
-    return {
-        "format_version": tables.FORMAT_VERSION,
-        "study": study.resolved(),
-        "experiments": {name: {"contexts": d.contexts, "workers": d.sizes} for name, d in plan.designs.items()},
-        "datasets": {
-            name: {"source": d.source, "inputs": d.inputs, "quality": d.quality} for name, d in datasets.items()
-        },
-        "warnings": warnings,
-        "versions": {"caci": release(), "python": platform.python_version(), **{p: version(p) for p in _PACKAGES}},
-    }
-
-
-def write_tables(
-    out: str, manifest: dict[str, Any], plan: Plan, answers: tables.Answers, processes: Processes
-) -> Results:
-    """Withdraw the manifest, then write everything but it and the report."""
-    runs, cells, parts = tables.results(plan, answers), tables.cells(plan, answers), tables.ledger_parts(plan)
-    taxis = {
-        design.experiment.dataset: design.dataset.workers
-        for design in plan.designs.values()
-        if design.dataset.workers and "spot" in (design.dataset.quality or {})
-    }
-    positions = pa.concat_tables([POSITIONS.empty_table(), *processes.map(_positions, taxis.items(), label="Mapping")])
-    incentives = {
-        name: {"mechanism": mechanism, **answers[plan.audit_of(name, mechanism)]}
-        for name, design in plan.designs.items()
-        if (mechanism := design.experiment.incentives)
-    }
-    results = Results(manifest, runs.to_pandas(), cells.to_pandas(), positions.to_pandas(), incentives)
-    folder.release(out, [MANIFEST, LEDGER])
-    folder.claim(out, [*TABLES, *([LEDGER] if parts else [])])
-    for name, table in {"results": runs, "cells": cells, "positions": positions}.items():
-        storage.write_parquet(storage.join(out, f"{name}.parquet"), table)
-    tables.write_csv(storage.join(out, "results.csv"), runs)
-    summary = pa.Table.from_pandas(tables.summarise(results.runs))
-    tables.write_csv(storage.join(out, "summary.csv"), summary)
-    storage.write_json(storage.join(out, "incentives.json"), incentives)
-    if parts:
-        processes.map(tables.write_ledger, [(storage.join(out, LEDGER), parts)], label="Writing the ledger")
-    return results
-
-
-def publish(out: str, manifest: dict[str, Any]) -> None:
-    """The manifest comes last: a folder that has one is complete."""
-    folder.claim(out, [MANIFEST])
-    storage.write_json(storage.join(out, MANIFEST), manifest)
-
-
-def _positions(job: tuple[str, str]) -> Any:
-    name, path = job
-    workers = storage.read_parquet(path, ["lon", "lat", "ability"]).to_pandas()
-    return tables.from_frame(workers[:: -(-len(workers) // _MOST_POSITIONS)].assign(dataset=name), POSITIONS)
-
-
 def open_results(out: str) -> Results:
     path = storage.join(out, MANIFEST)
     try:
         manifest = storage.read_json(path)
-        if (theirs := manifest["format_version"]) != tables.FORMAT_VERSION:
-            raise InputError(f"{path}: has format {theirs}, and this caci reads {tables.FORMAT_VERSION}; upgrade caci")
+        if (theirs := manifest["format_version"]) != FORMAT_VERSION:
+            raise InputError(f"{path}: has format {theirs}, and this caci reads {FORMAT_VERSION}; upgrade caci")
         frames = []
-        for name, layout in {"results": tables.RESULTS, "cells": tables.CELLS, "positions": POSITIONS}.items():
+        for name, layout in {"results": RESULTS, "cells": CELLS, "positions": POSITIONS}.items():
             path = storage.join(out, f"{name}.parquet")
             frames.append(storage.read_parquet(path).select(layout.names).to_pandas())
         path = storage.join(out, "incentives.json")
@@ -106,3 +78,20 @@ def open_results(out: str) -> Results:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path}: is missing or damaged ({error}); `caci run` again restores it") from None
+
+
+def half_width(deviation: Any, count: Any) -> Any:
+    """Of the 95% Student interval of a mean; NaN for a single value."""
+    return stdtrit(count - 1, 0.975) * deviation / np.sqrt(count)
+
+
+def summarise(runs: pd.DataFrame) -> pd.DataFrame:
+    """A row per experiment, mechanism, budget and size, with means over the repeats and their 95% intervals."""
+    groups = runs.groupby([*_WHAT, *_SIZES], sort=False)
+    summary = groups.size().to_frame("repeats")
+    for name in [*_MONEY, "slots", "grid_regret"]:
+        summary[f"{name}_mean"] = groups[name].mean()
+        summary[f"{name}_ci95"] = half_width(groups[name].std(), summary["repeats"])
+    baseline = summary["expected_reward_mean"] + summary["regret_mean"]
+    summary["share_of_baseline"] = summary["expected_reward_mean"] / baseline.where(baseline > 0)
+    return summary.reset_index()

@@ -1,14 +1,36 @@
-"""Turn pydantic's errors into a sentence that names the place and the cause."""
+"""Validate input with pydantic, and turn its errors into a sentence that names the place and the cause."""
 
 import difflib
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from etl.errors import InputError
 
 Model = TypeVar("Model", bound=BaseModel)
+Item = TypeVar("Item")
+
+
+def _distinct(items: list[Item]) -> list[Item]:
+    if repeated := [item for position, item in enumerate(items) if item in items[:position]]:
+        raise ValueError(f"{repeated[0]!r} is listed twice")
+    return items
+
+
+# A list of distinct items, for which a single one will do.
+Several = Annotated[
+    list[Item],
+    BeforeValidator(lambda value: value if isinstance(value, list) else [value]),
+    AfterValidator(_distinct),
+    Field(min_length=1),
+]
+
+
+class Section(BaseModel):
+    """A table of a study file."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
 def suggest(wrong: str, known: list[str]) -> str:

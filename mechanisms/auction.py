@@ -1,7 +1,7 @@
-"""The top-K auction with critical payments that every mechanism shares (Algorithm 1, lines 1 to 3).
+"""The auction that all four algorithms share: rank by ρ = score / bid, take the best K, pay each its critical bid.
 
-Worker i's score is `table[index[i]]`, which lets the workers of a cell share one entry. A negative score keeps a worker
-out. Bids are in units of `bid_max`. Of equal ratios the earlier position wins.
+That is lines 1 to 3 of Algorithm 1, 3 to 5 of Algorithm 2, 23 to 25 of Algorithm 3 and 15 to 17 of Algorithm 4.
+Bids are in units of `bid_max`, and payments in ticks, of which `bid_max` has `scale`.
 """
 
 import math
@@ -9,122 +9,95 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mechanisms.arrays import Floats, Ints
-from mechanisms.compiled import compiled
-from mechanisms.lanes import LANES, count_above
+from mechanisms.kernels.arrays import Floats, Ints
+from mechanisms.kernels.compiled import compiled
+from mechanisms.kernels.top_k import FEW, top_k
 
-_FEW = 2 * LANES  # up to here, counting each candidate's betters has no branches to mispredict and beats a heap
 _NOISE = 1e-4  # in ticks: a price that float arithmetic puts this close under a whole tick is that tick
 
 
-class Desk(NamedTuple):
-    """Working space for the auctions of slots of up to `size` workers, and their outcome."""
+@compiled
+def ratio(score: float, bid: float) -> float:
+    """ρ_i = u_i / b_i."""
+    return score / bid
 
-    chosen: Ints  # positions: the hires, best first
-    ticks: Ints  # their payments
-    ratios: Floats
-    candidates: Ints
-    bar: Floats  # one number: the ratio that the next slot's best are expected to pass
+
+@compiled
+def critical_payment(score: float, losing_ratio: float) -> float:
+    """Equations 20 and 25: p_i = min(u_i / ρ_(K+1), b_max), the highest bid with which the worker still wins."""
+    return min(score / losing_ratio, 1.0) if losing_ratio > 0 else 1.0
+
+
+@compiled
+def _in_ticks(payment: float, bid: float, scale: int) -> int:
+    """Rounded down, but not below the bid (ruling 5)."""
+    return max(int(payment * scale + _NOISE), math.ceil(bid * scale - _NOISE), 1)
+
+
+class AuctionBuffers(NamedTuple):
+    """The outcome of an auction among up to N workers, and its working space. It can be used again and again."""
+
+    chosen: Ints  # (N + 1,): the positions of the hires, best first
+    ticks: Ints  # (N + 1,): their payments
+    ratios: Floats  # (N + FEW,): those of the shortlisted workers
+    shortlist: Ints  # (N + 1,): their positions
+    cutoff: Floats  # (1,): a ratio that the next auction's best K + 1 will probably reach
 
     @classmethod
-    def of(cls, size: int) -> "Desk":
-        chosen, ticks, candidates = np.empty((3, size + 1), np.int64)
-        return cls(chosen, ticks, np.empty(size + _FEW), candidates, np.zeros(1))
+    def of(cls, size: int) -> "AuctionBuffers":
+        chosen, ticks, shortlist = np.empty((3, size + 1), np.int64)
+        return cls(chosen, ticks, np.empty(size + FEW), shortlist, np.zeros(1))
 
 
 @compiled
-def price(score: float, threshold: float, bid: float, scale: int) -> int:
-    """min(score / ρ_(K+1), bid_max) in ticks, of which `bid_max` has `scale`: rounded down, but not below the bid."""
-    critical = min(score / threshold, 1.0) if threshold > 0 else 1.0
-    return max(int(critical * scale + _NOISE), math.ceil(bid * scale - _NOISE), 1)
-
-
-@compiled
-def _worse(ratios: Floats, a: int, b: int) -> bool:
-    return bool(ratios[a] < ratios[b] or (ratios[a] == ratios[b] and a > b))
-
-
-@compiled
-def _sink(ratios: Floats, heap: Ints, size: int, node: int) -> None:
-    item = heap[node]
-    while 2 * node + 1 < size:
-        child = 2 * node + 1
-        if child + 1 < size and _worse(ratios, heap[child + 1], heap[child]):
-            child += 1
-        if not _worse(ratios, heap[child], item):
-            break
-        heap[node] = heap[child]
-        node = child
-    heap[node] = item
-
-
-@compiled
-def _rank(ratios: Floats, count: int, wanted: int, out: Ints) -> None:
-    """Put the positions of the `wanted` largest of the first `count` ratios into `out`, best first."""
-    if count <= _FEW:
-        for i in range(_FEW):
-            ratios[count + i] = -np.inf
-        total = 0
-        for i in range(count):
-            rank = count_above(ratios, 0, ratios[i]) + count_above(ratios, LANES, ratios[i])
-            out[np.uint64(rank)] = i
-            total += rank
-        if 2 * total == count * (count - 1):  # or else there were ties
-            return
-    for i in range(wanted):
-        out[i] = i
-    for node in range(wanted // 2 - 1, -1, -1):
-        _sink(ratios, out, wanted, node)
-    for i in range(wanted, count):
-        if ratios[i] > ratios[out[0]]:
-            out[0] = i
-            _sink(ratios, out, wanted, 0)
-    for size in range(wanted - 1, 0, -1):
-        out[0], out[size] = out[size], out[0]
-        _sink(ratios, out, size, 0)
-
-
-@compiled
-def _shortlist(table: Floats, index: Ints, bids: Floats, bar: float, candidates: Ints) -> int:
+def _fill_shortlist(scores: Floats, index: Ints, bids: Floats, cutoff: float, shortlist: Ints) -> int:
+    """List the positions of the workers whose ratio reaches the cutoff, and return their number."""
     count = np.uint64(0)
     for i in range(len(bids)):
-        candidates[count] = i
-        count += np.uint64(table[np.uint64(index[i])] >= bar * bids[i])
+        shortlist[count] = i
+        count += np.uint64(scores[np.uint64(index[i])] >= cutoff * bids[i])
     return np.int64(count)  # type: ignore[return-value]
 
 
 @compiled
-def hold(table: Floats, index: Ints, bids: Floats, first: int, k: int, scale: int, desk: Desk) -> None:
-    """Auction the places from `first` to `k`; winners and payments go to those places of `desk.chosen` and `.ticks`.
+def run_auction(
+    scores: Floats, index: Ints, bids: Floats, first: int, k: int, scale: int, buffers: AuctionBuffers
+) -> None:
+    """Fill the places from `first` to `k` of `buffers.chosen` and `buffers.ticks`. Ties go to the earlier worker.
 
-    Only workers above a bar taken from the last auction are ranked. If too few pass, the bar is lowered, so it changes
-    the speed and never the outcome.
+    Only workers who reach a cutoff taken from the last auction are ranked. If too few do, the cutoff is lowered, so it
+    changes the speed and never the outcome.
+
+    Args:
+        scores: any length. A negative one keeps its workers out.
+        index: shape (N,). Worker i scores `scores[index[i]]`, so the workers of a cell can share one entry.
+        bids: shape (N,).
     """
     places = k - first
-    ranked, ticks, ratios, candidates = desk.chosen[first:], desk.ticks[first:], desk.ratios, desk.candidates
-    bar, threshold = desk.bar[0], 0.0
+    ranked, ticks, ratios, shortlist = buffers.chosen[first:], buffers.ticks[first:], buffers.ratios, buffers.shortlist
+    cutoff, losing_ratio = buffers.cutoff[0], 0.0
     for attempt in range(3):
-        count = _shortlist(table, index, bids, bar, candidates)
-        if count > places or bar == 0:
+        count = _fill_shortlist(scores, index, bids, cutoff, shortlist)
+        if count > places or cutoff == 0:
             for i in range(count):
-                candidate = np.uint64(candidates[i])
-                ratios[i] = table[np.uint64(index[candidate])] / bids[candidate]
-            _rank(ratios, count, min(count, places + 1), ranked)
-            threshold = ratios[ranked[places]] if count > places else 0.0
-            if bar == 0 or threshold > bar * (1 + 1e-9):  # the margin covers the shortlist's own rounding
+                worker = np.uint64(shortlist[i])
+                ratios[i] = ratio(scores[np.uint64(index[worker])], bids[worker])
+            top_k(ratios, count, min(count, places + 1), ranked)
+            losing_ratio = ratios[ranked[places]] if count > places else 0.0  # ρ_(K+1)
+            if cutoff == 0 or losing_ratio > cutoff * (1 + 1e-9):  # the margin covers the shortlist's own rounding
                 break
-        bar = 0.75 * bar if attempt == 0 else 0.0
+        cutoff = 0.75 * cutoff if attempt == 0 else 0.0
     for place in range(places):
-        winner = np.uint64(candidates[np.uint64(ranked[place])])
+        winner = np.uint64(shortlist[np.uint64(ranked[place])])
         ranked[place] = winner
-        ticks[place] = price(table[np.uint64(index[winner])], threshold, bids[winner], scale)
+        ticks[place] = _in_ticks(critical_payment(scores[np.uint64(index[winner])], losing_ratio), bids[winner], scale)
     # The (K+1)-th ratio of a fresh sample strays by about 1 / sqrt(K) of itself.
-    target = threshold * (1 - 0.52 / math.sqrt(places + 1))
-    desk.bar[0] = target if bar == 0 else 0.75 * desk.bar[0] + 0.25 * target
+    target = losing_ratio * (1 - 0.52 / math.sqrt(places + 1))
+    buffers.cutoff[0] = target if cutoff == 0 else 0.75 * buffers.cutoff[0] + 0.25 * target
 
 
 def auction(scores: Floats, bids: Floats, places: int, scale: int) -> tuple[Ints, Ints]:
-    """One auction: the winners' positions, best first, and their payments in ticks."""
-    desk = Desk.of(len(bids))
-    hold(scores, np.arange(len(bids)), bids, 0, places, scale, desk)
-    return desk.chosen[:places].copy(), desk.ticks[:places].copy()
+    """One auction on scores and bids of shape (N,): the winners' positions, best first, and their payments in ticks."""
+    buffers = AuctionBuffers.of(len(bids))
+    run_auction(scores, np.arange(len(bids)), bids, 0, places, scale, buffers)
+    return buffers.chosen[:places].copy(), buffers.ticks[:places].copy()

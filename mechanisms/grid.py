@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from mechanisms.arrays import Floats, Ints
-from mechanisms.compiled import compiled
 from mechanisms.errors import MechanismError
-from mechanisms.index import Index
+from mechanisms.kernels.arrays import Floats, Ints
+from mechanisms.kernels.compiled import compiled
+from mechanisms.kernels.index import Index
 from mechanisms.money import exact
 from mechanisms.workers import Workers
 
@@ -15,7 +15,10 @@ _SMALL_GRID = 4096  # up to here a cell's code is its place in the arrays; beyon
 
 
 def granularity(budget: float, alpha: float, dims: int) -> int:
-    """The least d with d ** (3α + M) ≥ B. Rounding the root up would give 11 for 10^5, α = 1 and M = 2."""
+    """Theorem 1's d = ⌈B^(1 / (3α + M))⌉, as the least d with d^(3α + M) ≥ B (ruling 1).
+
+    Rounding the floating-point root up would give 11 instead of 10 for B = 10^5, α = 1 and M = 2.
+    """
     power = 3 * exact(alpha) + dims
     if budget <= 1:
         return 1
@@ -32,35 +35,54 @@ def check_grid(bins: int, dims: int) -> None:
 
 
 @compiled
-def _add(counts: Floats, totals: Floats, places: Ints, rewards: Floats) -> None:
-    for i in range(len(places)):
-        counts[places[i]] += 1
-        totals[places[i]] += rewards[i]
+def record_reward(counts: Floats, totals: Floats, cell: int, reward: float) -> None:
+    """Equations 21 and 22 for one hire: λ(Q) grows by 1, and λ(Q) r̄(Q) by the reward.
+
+    The sum is kept instead of the running mean r̄(Q), which would drift.
+    """
+    counts[cell] += 1
+    totals[cell] += reward
+
+
+@compiled
+def _record_rewards(counts: Floats, totals: Floats, cells: Ints, rewards: Floats) -> None:
+    for i in range(len(cells)):
+        record_reward(counts, totals, cells[i], rewards[i])
 
 
 class Tally:
-    """Rewards by worker, for a fixed pool. Sums are kept, not a running mean, which would drift."""
+    """The number and the sum of the rewards seen, with a cell for each worker of a fixed pool.
+
+    Attributes:
+        counts: shape (cells,), the paper's λ.
+        totals: shape (cells,), the paper's λ r̄.
+    """
 
     def __init__(self, size: int) -> None:
         self.counts = np.zeros(size)
         self.totals = np.zeros(size)
 
-    def places(self, workers: Workers) -> Ints:
-        """Where in `counts` and `totals` each worker's rewards go."""
+    def cells(self, workers: Workers) -> Ints:
+        """Where in `counts` and `totals` each worker's rewards go. Call it before reading those: it may grow them."""
         return workers.ids
 
     def add(self, workers: Workers, rewards: Floats) -> None:
-        self.add_at(self.places(workers), rewards)
+        self.add_at(self.cells(workers), rewards)
 
-    def add_at(self, places: Ints, rewards: Floats) -> None:
-        _add(self.counts, self.totals, places, rewards)
+    def add_at(self, cells: Ints, rewards: Floats) -> None:
+        _record_rewards(self.counts, self.totals, cells, rewards)
 
     def means(self, unobserved: float) -> Floats:
+        """r̄ of each cell, or `unobserved` for one without a reward."""
         return np.where(self.counts > 0, self.totals / np.maximum(self.counts, 1), unobserved)
 
 
 class Grid(Tally):
-    """Rewards by cell."""
+    """A tally whose cells are the paper's hypercubes: `bins` ** `dims` equal parts of the context space.
+
+    Attributes:
+        occupied: for a large grid, the numbering of the hypercubes met so far, which alone have a cell.
+    """
 
     def __init__(self, bins: int, dims: int) -> None:
         check_grid(bins, dims)
@@ -68,11 +90,11 @@ class Grid(Tally):
         self.occupied = None if bins**dims <= _SMALL_GRID else Index()
         super().__init__(bins**dims if self.occupied is None else 0)
 
-    def places(self, workers: Workers) -> Ints:
+    def cells(self, workers: Workers) -> Ints:
         codes = workers.cells(self.bins)
         if self.occupied is None:
             return codes
-        places = self.occupied.number(codes)
+        cells = self.occupied.number(codes)
         if missing := len(self.occupied.keys) - len(self.counts):
             self.counts, self.totals = np.pad(self.counts, (0, missing)), np.pad(self.totals, (0, missing))
-        return places
+        return cells

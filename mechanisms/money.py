@@ -3,7 +3,10 @@
 import math
 from fractions import Fraction
 
+import numpy as np
+
 from mechanisms.errors import MechanismError
+from mechanisms.kernels.arrays import Floats, Ints
 
 TICKS = 10**10  # in one bid_max, unless a campaign declares a coarser unit
 MAX_BUDGET = 5 * 10**8  # in units of bid_max: the most whose ticks fit 64 bits with room for one more slot
@@ -20,3 +23,9 @@ def in_bid_max(budget: float, bid_max: float) -> Fraction:
     if not 0 <= budget <= MAX_BUDGET * bid_max:
         raise MechanismError(f"the budget must lie between 0 and {MAX_BUDGET:,} times bid_max, not {budget}")
     return exact(budget) / exact(bid_max)
+
+
+def to_money(ticks: Ints, scale: int, bids: Floats, bid_max: float) -> Floats:
+    """Payments in the user's money. One that only the conversion's rounding puts under its bid is the bid."""
+    payments = np.where(ticks == scale, bid_max, ticks * bid_max / scale)
+    return np.where((payments < bids) & (payments > bids - 1e-12 * bid_max), bids, payments)

@@ -4,14 +4,20 @@ import difflib
 import importlib
 from importlib.metadata import entry_points
 
-from mechanisms.adaptive.committing import AdaptiveCommit
-from mechanisms.adaptive.learning import Adaptive
-from mechanisms.base import Mechanism
-from mechanisms.baselines import Baseline, CellBaseline
-from mechanisms.committing import Cheapest, Cmab, EpsFirst, OfflineCaci, Random
+from mechanisms.adaptive.adaptive import Adaptive
+from mechanisms.adaptive.adaptive_commit import AdaptiveCommit
 from mechanisms.errors import MechanismError
-from mechanisms.learning import Aucb, CcMab, OnlineCaci, Thompson
-from mechanisms.world import Setting
+from mechanisms.interface import Mechanism, Setting
+from mechanisms.paper.baseline import Baseline, CellBaseline
+from mechanisms.paper.offline_caci import OfflineCaci
+from mechanisms.paper.online_caci import OnlineCaci
+from mechanisms.rivals.aucb import Aucb
+from mechanisms.rivals.cc_mab import CcMab
+from mechanisms.rivals.cheapest import Cheapest
+from mechanisms.rivals.cmab import Cmab
+from mechanisms.rivals.eps_first import EpsFirst, exploring_share
+from mechanisms.rivals.random import Random
+from mechanisms.rivals.thompson import Thompson
 
 ENTRY_POINTS = "caci.mechanisms"
 
@@ -54,7 +60,7 @@ def resolve(name: str, setting: Setting) -> tuple[type[Mechanism], str | None]:
     if head in BUILT_IN:
         classes = BUILT_IN[head]
         if head == "eps-first":
-            EpsFirst.share(rest)
+            exploring_share(rest)
         elif colon:
             raise MechanismError(f"{name!r}: {head} takes no argument")
     elif module_of(full):

@@ -1,6 +1,7 @@
 """Run the product's commands as a user does, in processes of their own."""
 
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -23,6 +24,12 @@ def until(condition, what):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(0.02)
     return result
+
+
+def copy_packages(folder):
+    """Our sources, for a test to edit."""
+    for package in ("etl", "flows", "mechanisms"):
+        shutil.copytree(ROOT / package, folder / package, ignore=shutil.ignore_patterns("__pycache__"))
 
 
 def free_port():

@@ -1,4 +1,8 @@
 import os
+
+# Before numba is imported: a stray index in compiled code is then an IndexError instead of a read of other memory.
+os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
+
 import signal
 import sys
 from typing import NamedTuple
@@ -39,13 +43,14 @@ class Said(NamedTuple):
 
 @pytest.fixture
 def caci(tmp_path, monkeypatch, capsys):
-    """The command line inside this process, in the test's folder: without Prefect or Dask unless asked for."""
+    """The command line inside this process, in the test's folder: without Prefect, Dask or figures unless asked for."""
     monkeypatch.chdir(tmp_path)
     handler = signal.getsignal(signal.SIGTERM)
 
-    def call(*arguments, status=0):
+    def call(*arguments, status=0, figures=False):
         plain = arguments[0] in ("run", "audit", "prepare") and not {"--processes", "--scheduler"} & set(arguments)
         flags = ["--no-tracking", "--processes", "0"] if plain else []
+        flags += ["--no-figures"] if arguments[0] in ("run", "audit") and not figures else []
         monkeypatch.setattr(sys, "argv", ["caci", *map(str, arguments), *flags])
         with pytest.raises(SystemExit) as stop:
             main()

@@ -26,12 +26,14 @@ def follow(shell, page):
     return output
 
 
+@pytest.mark.slow
 def test_the_readme(shell, tmp_path):
     follow(shell, "README.md")
     assert set(pd.read_csv(tmp_path / "mine/results.csv").source) == {"synthetic", "generated"}
     assert "holds" in set(pd.read_csv(tmp_path / "checks/audit.csv").verdict)
 
 
+@pytest.mark.slow
 def test_the_study(shell, tmp_path):
     follow(shell, "docs/studies.md")
     runs, page = pd.read_parquet(tmp_path / "out/results.parquet"), (ROOT / "docs/studies.md").read_text()
@@ -40,11 +42,13 @@ def test_the_study(shell, tmp_path):
     assert [name for name in [*runs.columns, *written] if f"`{name}`" not in page] == []
 
 
+@pytest.mark.slow
 def test_preparing_data(shell, tmp_path):
     assert "jump" in follow(shell, "docs/data.md")
     assert len(pd.read_parquet(tmp_path / "taxis/workers.parquet")) > 100
 
 
+@pytest.mark.slow
 def test_the_users_own_mechanism(shell, tmp_path):
     follow(shell, "docs/own-mechanism.md")
     shares = pd.read_csv(tmp_path / "out/summary.csv").groupby("mechanism").share_of_baseline.min()
@@ -52,6 +56,7 @@ def test_the_users_own_mechanism(shell, tmp_path):
     assert "optimist:Optimist:8" in set(pd.read_csv(tmp_path / "out/audit.csv").mechanism)
 
 
+@pytest.mark.slow
 def test_the_campaign(shell, tmp_path):
     output = follow(shell, "docs/campaign.md")
     status = json.loads(re.search(r"^\{.*?^\}", output, re.DOTALL | re.MULTILINE)[0])

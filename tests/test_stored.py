@@ -1,5 +1,6 @@
 """What a released caci stored must open, whole, in this one. The samples hold synthetic and generated data."""
 
+import inspect
 import json
 import shutil
 import sqlite3
@@ -42,10 +43,14 @@ def test_a_recruiters_state(mechanism):
     assert recruiter.awaited == 2
 
 
+def restore_campaign(folder, then=""):
+    (folder / "c").mkdir()
+    with closing(sqlite3.connect(folder / "c/campaign.sqlite")) as database:
+        database.executescript((FIRST / "campaign.sql").read_text() + then)
+
+
 def test_a_campaign(caci, tmp_path):
-    (tmp_path / "c").mkdir()
-    with closing(sqlite3.connect(tmp_path / "c/campaign.sqlite")) as database:
-        database.executescript((FIRST / "campaign.sql").read_text())
+    restore_campaign(tmp_path)
     assert "already charged" in caci("campaign", "hire", "c", FIRST / "bids.csv", "--round", "11").err
     status = json.loads(caci("campaign", "status", "c", "--json").out)
     assert [status[name] for name in ("spent", "rounds", "hires", "awaited", "reward")] == [12.13, 12, 24, 2, 18]
@@ -53,3 +58,43 @@ def test_a_campaign(caci, tmp_path):
     assert "2 new rewards" in caci("campaign", "observe", "c", "late.csv", "--round", "11").out
     caci("campaign", "hire", "c", FIRST / "bids.csv", "--round", "12", "--out", "offers.csv")
     assert set(pd.read_csv(tmp_path / "offers.csv").worker_id) <= {"w7", "w8", "w9"}  # the ones who had done well
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        ("UPDATE learner SET state = json_set(state, '$.learned', json('{}'))", "t is missing"),
+        ("UPDATE learner SET state = json_set(state, '$.left', json_extract(state, '$.left') + 1)", "not the ledger's"),
+        ("UPDATE learner SET state = substr(state, 1, 99)", "damaged"),
+        ("UPDATE people SET record = substr(record, 1, 24)", "model.people.records has shape"),
+    ],
+)
+def test_a_damaged_campaign_charges_nothing(caci, tmp_path, damage, message):
+    restore_campaign(tmp_path, damage)
+    said = caci("campaign", "hire", "c", FIRST / "bids.csv", "--round", "12", status=2).err
+    assert "campaign.sqlite: the saved state is damaged" in said
+    assert message in said
+    assert json.loads(caci("campaign", "status", "c", "--json").out)["spent"] == 12.13
+
+
+def test_the_released_names():
+    import mechanisms
+    from etl.options import TaxiOptions, YelpOptions
+    from flows import deployments
+
+    assert {"Mechanism", "MechanismError", "Offer", "Recruiter", "RoundRefusedError", "Task", "Workers"} <= {
+        name for name in mechanisms.__all__ if hasattr(mechanisms, name)
+    }
+    cluster = "scheduler processes cache retries"
+    for name, flow_name, parameters in [
+        ("run_study", "caci-study", f"study out taxi yelp repeats dated {cluster}"),
+        ("prepare_taxi", "caci-prepare-taxi", f"paths out options {cluster}"),
+        ("prepare_yelp", "caci-prepare-yelp", f"paths out options {cluster}"),
+        ("process_inbox", "caci-campaign-inbox", "campaign inbox outbox settle_seconds retries"),
+    ]:
+        flow = getattr(deployments, name)
+        assert (flow.name, flow.fn.__module__, flow.fn.__name__) == (flow_name, "flows.deployments", name)
+        assert " ".join(inspect.signature(flow.fn).parameters).startswith(parameters)
+    for flow, options in [(deployments.prepare_taxi, TaxiOptions(seed=3)), (deployments.prepare_yelp, YelpOptions())]:
+        for given in (options, options.model_dump()):
+            assert flow.validate_parameters({"paths": [], "out": "", "options": given})["options"] == options

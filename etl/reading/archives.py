@@ -13,8 +13,8 @@ from typing import IO, Any, Self
 
 from isal import igzip
 
-from etl import storage
 from etl.errors import InputError
+from etl.files import storage
 from etl.limits import MAX_MEMBERS, MAX_NESTING
 from etl.reading import encoding as encodings
 from etl.reading.documents import WHOLE, Document, Parquet, Share, Skipped, Text

@@ -5,8 +5,8 @@ import stat
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from etl import folder, storage
 from etl.errors import InputError
+from etl.files import folder, storage
 from etl.reading.encoding import file_name
 
 

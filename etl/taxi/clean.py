@@ -8,10 +8,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from etl import dropped, shuffle, storage
-from etl.cache import Draft, Facts
 from etl.compiled import helper, kernel, pooled
-from etl.taxi import geometry
+from etl.files import storage
+from etl.files.cache import Draft, Facts
+from etl.ingest import dropped, shuffle
+from etl.taxi import DROP_REASONS, geometry
 from etl.taxi.layout import PER_DEGREE
 
 Int32s = NDArray[np.int32]
@@ -55,7 +56,11 @@ def clean(
     rows = np.flatnonzero(~kept)
     lines, why = line[rows] + offsets[np.searchsorted(ends, rows, side="right") - 1], fate[rows]
     counts = dropped.note(
-        draft, out_of_area=lines[why == _OUT_OF_AREA], duplicate=lines[why == _DUPLICATE], jump=lines[why == _JUMP]
+        draft,
+        DROP_REASONS,
+        out_of_area=lines[why == _OUT_OF_AREA],
+        duplicate=lines[why == _DUPLICATE],
+        jump=lines[why == _JUMP],
     )
     span = [int(micros.min(where=kept, initial=2**62)), int(micros.max(where=kept, initial=-(2**62)))]
     return counts | {"kept": len(fate) - len(rows), "span": span}

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from etl import storage
 from etl.compiled import kernel, pooled
+from etl.files import storage
 from etl.taxi.layout import PER_DEGREE
 
 Floats = NDArray[np.float64]

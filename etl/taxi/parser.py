@@ -9,16 +9,16 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from etl import shuffle, signature
-from etl.cache import Draft, Facts
 from etl.compiled import kernel, pooled
-from etl.ingest import Chunk, Reading, Rows
-from etl.options import TaxiOptions
+from etl.files.cache import Draft, Facts
+from etl.ingest import shuffle
+from etl.ingest.parsing import Chunk, Reading, Rows
 from etl.reading import delimited
 from etl.reading import encoding as encodings
 from etl.reading.documents import Document, Parquet, Skipped
-from etl.taxi import geometry
+from etl.taxi import GENERATED_MARK, geometry
 from etl.taxi.layout import CLOCKS, Layout
+from etl.taxi.options import TaxiOptions
 from etl.taxi.recognise import Head, as_lines, flat_columns, head_of, recognise
 from etl.taxi.scan import count_lines, scan
 
@@ -64,7 +64,7 @@ class TaxiParser:
             skip = sum(len(line) + 1 for line in head.content.split(b"\n", header_lines)[:header_lines])
             chunks = document.chunks(skip=skip)
         traits = {"counts_as": "fixes", "clock": layout.clock, "offset_s": layout.offset_s, "doubts": layout.doubts}
-        traits |= {"generated": signature.TAXI.encode() in head.content[:1000], "has_ids": layout.id is not None}
+        traits |= {"generated": GENERATED_MARK.encode() in head.content[:1000], "has_ids": layout.id is not None}
         parse = partial(_parse, head, layout, encoding)
         described = f"{form}; {layout.describe()}"
         return Reading(described, traits, first_line, (Chunk(len(chunk), partial(parse, chunk)) for chunk in chunks))

@@ -9,13 +9,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from etl import dropped, dump, shuffle, storage
-from etl.cache import Draft, Entry, Facts
 from etl.errors import InputError
-from etl.ingest import Parsed
-from etl.options import TaxiOptions
-from etl.taxi import geometry, times
+from etl.files import storage
+from etl.files.cache import Draft, Entry, Facts
+from etl.ingest import dropped, dump, shuffle
+from etl.ingest.parsing import Parsed
+from etl.taxi import DROP_REASONS, geometry, times
 from etl.taxi.clean import read_visits
+from etl.taxi.options import TaxiOptions
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -24,7 +25,7 @@ _BATTERY, _SAMPLE = 1, 2  # the purposes of random draws
 
 
 @dataclass(frozen=True)
-class Grid:
+class Windows:
     """The windows, on the dump's own clock. Window 0 starts at `origin`."""
 
     origin: int
@@ -45,18 +46,18 @@ def workers(
     parsed: Parsed,
     cleaned: list[Entry],
     area: geometry.Area,
-    grid: Grid,
+    clock: Windows,
     options: TaxiOptions,
 ) -> Facts:
     windows, sizes = _windows(cleaned)
     spans = [entry.facts["span"] for entry in cleaned]
-    first, last = grid.show(min(span[0] for span in spans)), grid.show(max(span[1] for span in spans))
+    first, last = clock.show(min(span[0] for span in spans)), clock.show(max(span[1] for span in spans))
     busiest = int(windows[sizes.argmax()])
     chosen = 0 if options.start else busiest
     if chosen not in windows:
         raise InputError(
-            f"{place}: no vehicle in the {options.window} window from {grid.start(0)}. The data covers {first} to "
-            f"{last}; the busiest window starts at {grid.start(busiest)} and has {_vehicles(sizes.max())}"
+            f"{place}: no vehicle in the {options.window} window from {clock.start(0)}. The data covers {first} to "
+            f"{last}; the busiest window starts at {clock.start(busiest)} and has {_vehicles(sizes.max())}"
         )
     spot = options.spot or _middle(cleaned)
     found = []
@@ -68,16 +69,16 @@ def workers(
     battery = _uniform(shuffle.hashes(visits["worker_id"].chunk(0)), 0, options.seed, _BATTERY)
     table = _worker_table(visits["worker_id"], visits, battery, spot)
     draft.parquet(dump.WORKERS, table)
-    dropped.write(draft, parsed, [entry.path("dropped") for entry in cleaned])
+    dropped.write(draft, parsed, DROP_REASONS, [entry.path("dropped") for entry in cleaned])
 
     reasons = {reason: dump.total(cleaned, reason) for reason in ("out_of_area", "duplicate", "jump")}
     quality = dump.counts(dump.total(cleaned, "kept"), {"unparsable": parsed.total("unparsable")} | reasons)
     quality |= {"workers": len(table), "contexts": ["distance", "battery"], "spot": list(spot)}
-    quality |= {"window_start": grid.start(chosen), "window_s": options.window_s, "windows": len(windows)}
+    quality |= {"window_start": clock.start(chosen), "window_s": options.window_s, "windows": len(windows)}
     quality |= {"first_fix": first, "last_fix": last, "options": options.model_dump(mode="json")}
     notes = [
         f"Kept the fixes within {area}; they cover {first} to {last}.",
-        f"The {options.window} window from {grid.start(chosen)} has {_vehicles(len(table))}. "
+        f"The {options.window} window from {clock.start(chosen)} has {_vehicles(len(table))}. "
         f"The spot is {spot[0]:.5f},{spot[1]:.5f}.",
     ]
     warnings = _doubts(parsed, quality, pc.min(table["distance_m"]).as_py())

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from etl.options import TaxiOptions
 from etl.reading import delimited
 from etl.reading.documents import Document, Parquet, Skipped
 from etl.taxi import times
 from etl.taxi.columns import TIME_KINDS, AmbiguousError, Column, Columns, kind_of, rank
 from etl.taxi.layout import PER_DEGREE, POINT, Layout, clock_of, coordinate, plain
+from etl.taxi.options import TaxiOptions
 
 _SPREAD = 40  # lines sampled from the rest of the head
 # A date that shows its order: the first field above 12, or the second. 13/04/18 might still start with the year.

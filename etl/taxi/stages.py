@@ -2,35 +2,38 @@
 
 from dataclasses import asdict
 
-from etl import dropped, limits, shuffle
-from etl.cache import Draft, Entry, Facts
-from etl.dump import Dump, total
+from etl import limits
 from etl.errors import InputError
-from etl.ingest import Parsed, Piece
-from etl.look import lacking
-from etl.options import TaxiOptions
+from etl.files.cache import Draft, Facts
+from etl.ingest import dropped, shuffle
+from etl.ingest.dump import Built, Dump, total
+from etl.ingest.parsing import Parsed, Piece
+from etl.ingest.preview import lacking
 from etl.reading.archives import Walk
 from etl.reading.documents import Parquet, Text
 from etl.taxi import geometry, pool, recognise, times
 from etl.taxi.clean import clean
+from etl.taxi.options import TaxiOptions
 from etl.taxi.parser import BUCKETS, TaxiParser
 from etl.taxi.survey import survey
 
 FIXES_PER_TASK = 2_000_000
 
 
-def build(dump: Dump, options: TaxiOptions, *, trace: bool) -> tuple[Parsed, Entry, Entry | None]:
+def build(dump: Dump, options: TaxiOptions, *, trace: bool) -> Built:
     parsed = dump.parse(_parser(dump, options))
     if not parsed.recognised:
         raise lacking(dump.place, "GPS fixes", parsed.skipped)
     dropped.refuse_unparsable(parsed, dump.place, "fixes", options.max_unparsable)
-    grid = _grid(dump.place, parsed, options)
+    windows = _windows(dump.place, parsed, options)
     area = geometry.Area(options.area) if options.area else geometry.Area(centre=_extent(dump, parsed)[1])
 
     parts = parsed.holding("fixes", "fixes")
     groups = shuffle.groups(parsed.total("fixes"), FIXES_PER_TASK, BUCKETS)
-    tasks = [(parts, buckets, area, grid.origin, grid.length) for buckets in groups]
-    cleaned = dump.fan_out("Cleaning the fixes", (parsed.key, asdict(area), grid.origin, grid.length), clean, tasks)
+    tasks = [(parts, buckets, area, windows.origin, windows.length) for buckets in groups]
+    cleaned = dump.fan_out(
+        "Cleaning the fixes", (parsed.key, asdict(area), windows.origin, windows.length), clean, tasks
+    )
     if not total(cleaned, "kept"):
         (south, west), _, (north, east) = _extent(dump, parsed)
         raise InputError(
@@ -38,12 +41,12 @@ def build(dump: Dump, options: TaxiOptions, *, trace: bool) -> tuple[Parsed, Ent
             f"98% of them lie in {west:.4f},{south:.4f},{east:.4f},{north:.4f} (W,S,E,N, as --area takes it)"
         )
 
-    arguments = dump.place, parsed, cleaned, area, grid, options
+    arguments = dump.place, parsed, cleaned, area, windows, options
     workers = dump.finish("Choosing the window", "workers", pool.workers, *arguments)
     if not trace:
-        return parsed, workers, None
+        return Built(parsed, workers)
     tracing = dump.place, cleaned, workers.facts, options.seed, limits.MAX_TRACE_ROWS
-    return parsed, workers, dump.finish("Writing the trace", "trace", pool.trace, *tracing)
+    return Built(parsed, workers, dump.finish("Writing the trace", "trace", pool.trace, *tracing))
 
 
 def _parser(dump: Dump, options: TaxiOptions) -> TaxiParser:
@@ -76,7 +79,7 @@ def _date_votes(draft: Draft, piece: Piece, encoding: str | None) -> Facts:
     return votes
 
 
-def _grid(place: str, parsed: Parsed, options: TaxiOptions) -> pool.Grid:
+def _windows(place: str, parsed: Parsed, options: TaxiOptions) -> pool.Windows:
     example = {found["traits"]["clock"] != "time of day": found["first"] for found in parsed.recognised}
     if len(example) > 1:
         raise InputError(
@@ -95,7 +98,7 @@ def _grid(place: str, parsed: Parsed, options: TaxiOptions) -> pool.Grid:
             origin += start.micros
         else:
             origin = start.micros + (start.offset_s * times.SECOND if offset_s is None else 0)
-    return pool.Grid(origin, options.window_s * times.SECOND, dated, offset_s)
+    return pool.Windows(origin, options.window_s * times.SECOND, dated, offset_s)
 
 
 def _extent(dump: Dump, parsed: Parsed) -> list[tuple[float, float]]:

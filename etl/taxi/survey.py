@@ -1,15 +1,15 @@
-"""What a quick look says about a taxi dump."""
+"""What a preview says about a taxi dump."""
 
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from etl.look import lacking, look
-from etl.options import TaxiOptions
+from etl.ingest.preview import lacking, preview
 from etl.reading.documents import Document, Skipped
 from etl.reading.listing import File
 from etl.taxi.columns import AmbiguousError
 from etl.taxi.layout import Layout
+from etl.taxi.options import TaxiOptions
 from etl.taxi.recognise import DateOrderError, Head, head_of, recognise
 
 
@@ -34,7 +34,7 @@ def survey(place: str, files: Sequence[File], options: TaxiOptions) -> Survey:
         layouts[found.layout] += 1
         return None
 
-    skipped, saw_all = look(files, options.encoding, visit)
+    skipped, saw_all = preview(files, options.encoding, visit)
     # A header outweighs numbers, since only the first piece of a split file has it.
     usual = max(layouts, key=lambda layout: (bool(layout.header), layouts[layout]), default=None)
     for head in unsure:

@@ -10,13 +10,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from etl import shuffle, signature
-from etl.cache import Draft, Facts
 from etl.compiled import pooled
-from etl.ingest import Chunk, Reading, Rows
+from etl.files.cache import Draft, Facts
+from etl.ingest import shuffle
+from etl.ingest.parsing import Chunk, Reading, Rows
 from etl.reading import delimited
 from etl.reading.documents import Document, Parquet, Skipped, Text
-from etl.yelp import records, scan, values
+from etl.yelp import GENERATED_MARK, records, scan, values
 from etl.yelp.layout import JSON, JSON_LINES, Layout, loads, recognise
 
 BUCKETS = 32  # each costs time in every part, and the whole of Yelp fills one with 300,000 rows
@@ -40,9 +40,9 @@ class YelpParser:
             return layout
         if isinstance(document, Parquet):
             form, chunks, first_line = layout.form, _parquet(document, layout), 1
-            generated = signature.YELP in str(document.head(1).to_pylist())
+            generated = GENERATED_MARK in str(document.head(1).to_pylist())
         else:
-            generated = signature.YELP.encode() in document.head
+            generated = GENERATED_MARK.encode() in document.head
             if header := layout.header:
                 form, first_line = delimited.SEPARATORS[header.separator], header.lines + 1
                 chunks = _delimited(document, layout, header)

@@ -7,13 +7,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from etl import dropped, shuffle, storage
-from etl.cache import Draft, Entry, Facts
-from etl.dump import WORKERS, Dump, counts, report, total
 from etl.errors import InputError
-from etl.ingest import Parsed
-from etl.options import YelpOptions
-from etl.yelp import survey
+from etl.files import storage
+from etl.files.cache import Draft, Entry, Facts
+from etl.ingest import dropped, shuffle
+from etl.ingest.dump import WORKERS, Built, Dump, counts, report, total
+from etl.ingest.parsing import Parsed
+from etl.yelp import DROP_REASONS, survey
+from etl.yelp.options import YelpOptions
 from etl.yelp.parser import BUCKETS, YelpParser
 from etl.yelp.values import CONTEXTS, VOTES
 
@@ -22,7 +23,7 @@ _COLUMN_OF = {"fans": "fans", "friends": "friends", "elite": "elite_years"}
 Parts = list[tuple[str, int]]  # paths, each with the number of its first line in the dump
 
 
-def build(dump: Dump, options: YelpOptions) -> tuple[Parsed, Entry]:
+def build(dump: Dump, options: YelpOptions) -> Built:
     parsed = dump.parse(YelpParser(options.encoding))
     found = [(each["first"], each["traits"]["counts_as"], each["traits"]["roles"]) for each in parsed.recognised]
     contexts = survey.contexts(dump.place, found, parsed.skipped, options)
@@ -45,7 +46,8 @@ def build(dump: Dump, options: YelpOptions) -> tuple[Parsed, Entry]:
         if most := max(entry.facts["most_reviews"] for entry in joined):
             raise InputError(f"{dump.place}: --min-reviews is {options.min_reviews}, and no user has more than {most}")
         raise InputError(f"{dump.place}: no review matches a user, among {sizes}; are they from the same release?")
-    return parsed, dump.finish("Writing the workers", "workers", _workers, parsed, distinct, joined, contexts, options)
+    arguments = parsed, distinct, joined, contexts, options
+    return Built(parsed, dump.finish("Writing the workers", "workers", _workers, *arguments))
 
 
 def _read(parts: Parts, buckets: range) -> Any:
@@ -80,7 +82,7 @@ def _distinct(draft: Draft, parts: Parts, buckets: range) -> Facts:
     repeats = reviews["line"].to_numpy()[repeated]
     reviews = reviews.drop_columns(["review_id", "hash"]).filter(~repeated)
     shuffle.write(draft, "reviews", reviews, shuffle.hashes(reviews["user_id"]), BUCKETS)
-    return dict(dropped.note(draft, duplicate=repeats))
+    return dict(dropped.note(draft, DROP_REASONS, duplicate=repeats))
 
 
 def _join(draft: Draft, user_parts: Parts, review_parts: Parts, buckets: range, options: YelpOptions) -> Facts:
@@ -105,6 +107,7 @@ def _join(draft: Draft, user_parts: Parts, review_parts: Parts, buckets: range, 
     rare_users, rare_reviews = user_lines[~works & (written > 0)], review_lines[np.append(~works, False)[author]]
     noted = dropped.note(
         draft,
+        DROP_REASONS,
         duplicate=repeats,
         no_reviews=user_lines[written == 0],
         unknown_user=review_lines[author == len(users)],
@@ -127,7 +130,7 @@ def _workers(
     table |= {_COLUMN_OF[context]: found[context].cast(pa.int64()) for context in contexts}
     table |= {name: found[name] for name in ("reviews", "good_reviews")}
     draft.parquet(WORKERS, pa.table(table), use_dictionary=list(table)[1:], compression="none", write_statistics=False)
-    dropped.write(draft, parsed, [entry.path("dropped") for entry in distinct + joined])
+    dropped.write(draft, parsed, DROP_REASONS, [entry.path("dropped") for entry in distinct + joined])
 
     reviews = {"unparsable": parsed.total("unparsable_reviews"), "duplicate": total(distinct, "duplicate")}
     reviews |= {"unknown_user": total(joined, "unknown_user"), "too_few_reviews": total(joined, "rare_reviews")}

@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 
 from etl.errors import InputError
-from etl.look import lacking, look
-from etl.options import YelpOptions
+from etl.ingest.preview import lacking, preview
 from etl.reading.documents import Document, Skipped
 from etl.reading.listing import File
 from etl.yelp.layout import recognise
+from etl.yelp.options import YelpOptions
 from etl.yelp.values import CONTEXTS, VOTES
 
 Found = tuple[str, str, Sequence[str]]  # a file's name, what its rows are, and the roles that it has
 
 
 def survey(place: str, files: Sequence[File], options: YelpOptions) -> None:
-    """Raise InputError for what a quick look shows."""
+    """Raise InputError for what a preview shows."""
     found: list[Found] = []
 
     def visit(document: Document) -> Skipped | None:
@@ -23,7 +23,7 @@ def survey(place: str, files: Sequence[File], options: YelpOptions) -> None:
         found.append((document.name, layout.rows, list(layout.keys)))
         return None
 
-    skipped, saw_all = look(files, options.encoding, visit)
+    skipped, saw_all = preview(files, options.encoding, visit)
     if saw_all:
         contexts(place, found, skipped, options)
 

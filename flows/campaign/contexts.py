@@ -8,8 +8,8 @@ import numpy as np
 
 from etl import limits
 from etl.errors import InputError
-from etl.tables import Table
-from mechanisms.arrays import Floats
+from etl.reading.tables import Table
+from mechanisms.kernels.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import Any
 
-from etl import storage
 from etl.errors import InputError
+from etl.files import storage
 from flows.errors import RunError
 
 FORMAT_VERSION = 1

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from etl.errors import InputError
-from etl.tables import Table, read_table
+from etl.reading.tables import Table, read_table
 from flows.campaign.contexts import Context
-from mechanisms.arrays import Floats
+from mechanisms.kernels.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ import time
 from itertools import count
 from typing import TYPE_CHECKING, Any
 
-from etl import folder, storage
 from etl.errors import InputError
+from etl.files import folder, storage
 from flows.campaign import ledger
 from flows.errors import BAD_INPUT
 
 if TYPE_CHECKING:
-    from flows.runtime import Listener
+    from flows.runtime.stages import Listener
 
 # The kind, the round, a further file's "+part", and the endings. A round's name may hold dots, as dates do.
 _NAME = re.compile(r"(bids|rewards)[-_]([^+]+?)(\+.*?)?(\.(?:csv|tsv|txt|parquet|gz|bz2|xz|zip))+", re.IGNORECASE)

@@ -10,27 +10,41 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mechanisms.live import LiveRun, as_names, identities
+from mechanisms import MechanismError
+from mechanisms.live.run import LiveRun, as_names, identities
+from mechanisms.live.state import damaged
 
 _RECORD = "<f8"
 
 
 def load(db: sqlite3.Connection, worker_ids: Sequence[str] = ()) -> LiveRun:
     """The run, able to score and observe these workers."""
-    run = LiveRun.from_state(json.loads(db.execute("SELECT state FROM learner").fetchone()[0]))
+    try:
+        return _load(db, worker_ids)
+    except ValueError as error:
+        path = db.execute("PRAGMA database_list").fetchone()[2]
+        cause = error if isinstance(error, MechanismError) else damaged(str(error))
+        raise MechanismError(f"{path}: {cause}") from None
+
+
+def _load(db: sqlite3.Connection, worker_ids: Sequence[str]) -> LiveRun:
+    run = LiveRun.from_state(json.loads((db.execute("SELECT state FROM learner").fetchone() or [""])[0]))
+    ledger = db.execute("SELECT number, units_left FROM rounds ORDER BY number DESC").fetchone() or (0, run.budget)
+    if (run.rounds, run.left) != ledger:
+        raise damaged("its rounds or its money left are not the ledger's")
     if run.people is not None and worker_ids:
         wanted = json.dumps(np.sort(identities(as_names(worker_ids))).tolist())
         query = "SELECT identity, record FROM people WHERE identity IN (SELECT value FROM json_each(?))"
         if rows := db.execute(query, [wanted]).fetchall():
             known, records = zip(*rows, strict=True)
-            run.people.take_back(np.array(known), np.frombuffer(b"".join(records), _RECORD).reshape(len(rows), -1))
+            run.load_people(np.array(known), np.frombuffer(b"".join(records), _RECORD).reshape(len(rows), -1))
     return run
 
 
 def save(db: sqlite3.Connection, run: LiveRun, *, observed: bool) -> None:
     """People's records change only when rewards were `observed`."""
     if run.people is not None:
-        known, records = run.people.hand_over()
+        known, records = run.people.unload()
         if observed:
             rows = zip(known.tolist(), (record.tobytes() for record in records.astype(_RECORD)), strict=True)
             db.executemany("INSERT OR REPLACE INTO people VALUES (?, ?)", rows)

@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from etl import limits, storage
+from etl import limits
 from etl.errors import InputError
+from etl.files import storage
+from etl.files.safe_csv import to_csv
 from flows.campaign import database, files, learner
 from flows.campaign.contexts import Context
-from flows.csv_text import to_csv
 from flows.errors import RunError
 from mechanisms import RoundRefusedError
-from mechanisms.draws import shuffled, stream_key
-from mechanisms.live import LiveRun, Terms
+from mechanisms.kernels.draws import shuffled, stream_key
+from mechanisms.live.run import LiveRun, Terms
 
 _OFFER = ("worker_id", "payment", "bid", "score", "rank", "phase", "round")
 

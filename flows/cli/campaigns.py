@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from flows.cli import console
-from flows.cli.launch import Cron, Every, Port, Timezone
+from flows.cli.flags import Cron, Every, Port, Timezone
 
 app = typer.Typer(help="Run a real campaign: bids in, offers out, round by round.", no_args_is_help=True)
 
@@ -34,7 +34,7 @@ def init(
     """Start a campaign."""
     from flows.campaign import ledger
     from flows.campaign.contexts import parse
-    from mechanisms.live import Terms
+    from mechanisms.live.run import Terms
 
     declared = parse(contexts)
     terms = Terms(
@@ -110,8 +110,10 @@ def export(directory: Directory, out: File = None) -> None:
 @app.command("inbox")
 def take_inbox(
     directory: Directory,
-    inbox: Annotated[str, typer.Option(metavar="DIR", help="Where bids-ROUND.csv and rewards-ROUND.csv arrive.")],
-    outbox: Annotated[str, typer.Option(metavar="DIR", help="Where offers-ROUND.csv is written.")],
+    inbox: Annotated[
+        str, typer.Option(metavar="DIR", help="ClusterOptions bids-ROUND.csv and rewards-ROUND.csv arrive.")
+    ],
+    outbox: Annotated[str, typer.Option(metavar="DIR", help="ClusterOptions offers-ROUND.csv is written.")],
     settle: Annotated[float, typer.Option(metavar="SECONDS", help="A file must have been unchanged this long.")] = 5,
     cron: Cron = None,
     every: Every = None,
@@ -119,7 +121,7 @@ def take_inbox(
     port: Port = 0,
 ) -> None:
     """Apply the inbox's files in order: once, or with --cron or --every as a scheduled Prefect flow."""
-    from etl.storage import absolute
+    from etl.files.storage import absolute
     from flows.campaign.inbox import check, process
 
     campaign, inbox, outbox = absolute(directory), absolute(inbox), absolute(outbox)
@@ -128,9 +130,15 @@ def take_inbox(
         console.say(f"{done['applied']} files applied, {done['set_aside']} set aside.")
         return
 
-    from flows import schedule
+    from flows.runtime import serving
+    from flows.runtime.schedule import parse_schedule
 
-    times = schedule.when(cron, every, timezone)
+    def flows() -> list[serving.Served]:
+        from flows.deployments import process_inbox
+
+        parameters = {"campaign": campaign, "inbox": inbox, "outbox": outbox, "settle_seconds": settle}
+        return [serving.Served(process_inbox, parameters)]
+
+    schedule = parse_schedule(cron, every, timezone)
     check(campaign, inbox, outbox)
-    parameters = {"campaign": campaign, "inbox": inbox, "outbox": outbox, "settle_seconds": settle}
-    schedule.serve("process_inbox", campaign.rpartition("/")[2], inbox, parameters, times, port, console.Terminal())
+    serving.serve(flows, campaign.rpartition("/")[2], inbox, schedule, port, console.Terminal())

@@ -1,102 +1,97 @@
 """caci run, audit, report and serve."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from etl.errors import InputError
-from flows import outputs
+from etl.kinds import KINDS
 from flows.cli import console
-from flows.cli.launch import Cache, Count, Cron, Every, NoTracking, Out, Port, Scheduler, Timezone, launch, where
+from flows.cli.flags import (
+    Cache,
+    Count,
+    Cron,
+    Every,
+    NoTracking,
+    Out,
+    Port,
+    Scheduler,
+    Timezone,
+    cluster_options,
+    with_flags,
+)
+from flows.cli.running import run_job
 
 if TYPE_CHECKING:
-    import pandas as pd
-
-    from flows.design import Checked
-    from flows.runtime import Runtime
+    from flows.study.resolve import CheckedStudy
 
 app = typer.Typer()
 
 Study = Annotated[str, typer.Argument(metavar="STUDY", help="A .toml file, or demo, paper or leaderboard.")]
-Taxi = Annotated[str | None, typer.Option(metavar="PATH", help="The dump for the study's taxi datasets.")]
-Yelp = Annotated[str | None, typer.Option(metavar="PATH", help="The dump for the study's Yelp datasets.")]
 Repeats = Annotated[int | None, typer.Option(metavar="N", help="Repeats of each experiment. Default: the study's.")]
+NoFigures = Annotated[bool, typer.Option("--no-figures", help="Leave out the figures, which take most of a small run.")]
+with_dumps = with_flags({name: f"The dump for the study's {name} datasets." for name in KINDS}, "PATH")
 
 
-def _checked(study: str, taxi: str | None, yelp: str | None, repeats: int | None) -> "Checked":
-    from flows.study import load_study
+def _checked(study: str, dumps: dict[str, str | None], repeats: int | None) -> "CheckedStudy":
+    from flows.study.file import load_study
+    from flows.study.resolve import check
 
-    loaded = load_study(study, dumps={"taxi": taxi, "yelp": yelp}, repeats=repeats)
-
-    from flows.design import check
-
-    return check(loaded)
+    return check(load_study(study, dumps=dumps, repeats=repeats))
 
 
 @app.command()
+@with_dumps
 def run(
     study: Study,
     out: Out = "out",
-    taxi: Taxi = None,
-    yelp: Yelp = None,
     repeats: Repeats = None,
     scheduler: Scheduler = None,
     processes: Count = None,
     cache: Cache = None,
     no_tracking: NoTracking = False,
+    no_figures: NoFigures = False,
+    **dumps: str | None,
 ) -> None:
     """Run a study and write its tables and report. Running it again resumes."""
-    from etl import storage
+    cluster, checked = cluster_options(scheduler, processes, cache), _checked(study, dumps, repeats)
 
-    place, checked, out = (
-        where(scheduler, processes, cache),
-        _checked(study, taxi, yelp, repeats),
-        storage.absolute(out),
-    )
-
-    def work(runtime: "Runtime") -> "pd.DataFrame":
-        from flows.pipeline import run_study
-
-        return run_study(checked, out, runtime)
-
-    table = launch(None if no_tracking else "caci-study", out, checked.outputs, place, work)
-
+    from etl.files import storage
+    from flows.pipeline import run_study, study_files
     from flows.report import standings
 
+    out = storage.absolute(out)
+    work = partial(run_study, checked, out, figures=not no_figures)
+    table = run_job(work, out, study_files(checked), cluster, None if no_tracking else "caci-study")
     console.show(standings.shown(table), ["experiment", "source", "budget", "workers"], f"{standings.CAPTION}.")
     console.say(f"Report: {storage.join(out, 'report.html')}")
 
 
 @app.command()
+@with_dumps
 def audit(
     study: Study,
     out: Out = "out",
-    taxi: Taxi = None,
-    yelp: Yelp = None,
     repeats: Annotated[int, typer.Option(metavar="N", help="Worlds to audit in each experiment.")] = 1,
     scheduler: Scheduler = None,
     processes: Count = None,
     cache: Cache = None,
     no_tracking: NoTracking = False,
+    no_figures: NoFigures = False,
+    **dumps: str | None,
 ) -> None:
     """Check each mechanism's guarantees by experiment. Exits 1 if one is broken."""
-    from etl import storage
+    cluster, checked = cluster_options(scheduler, processes, cache), _checked(study, dumps, repeats)
 
-    place, checked, out = (
-        where(scheduler, processes, cache),
-        _checked(study, taxi, yelp, repeats),
-        storage.absolute(out),
-    )
-
-    def work(runtime: "Runtime") -> "pd.DataFrame":
-        from flows.pipeline import audit_study
-
-        return audit_study(checked, out, runtime)
-
-    findings = launch(None if no_tracking else "caci-audit", out, outputs.AUDIT, place, work)
-
+    from etl.files import storage
+    from flows.pipeline import audit_study
     from flows.report import standings
+    from flows.results import AUDIT_FILES
 
+    out = storage.absolute(out)
+    work = partial(audit_study, checked, out, figures=not no_figures)
+    findings = run_job(work, out, AUDIT_FILES, cluster, None if no_tracking else "caci-audit")
     console.show(standings.verdicts(findings), ["experiment", "source"])
     console.say(f"Audit: {storage.join(out, 'audit.html')}")
     broken = findings[findings["verdict"] == "broken"]
@@ -109,45 +104,52 @@ def audit(
 @app.command()
 def report(out: Annotated[str, typer.Argument(metavar="DIR", help="The folder of a finished run.")]) -> None:
     """Rebuild the report, the figures and the LaTeX summary from a run's stored tables."""
-    from etl import folder, storage
+    from etl.files import folder, storage
     from etl.parallel import Processes
+    from flows.report.pages import write_report
+    from flows.results import MANIFEST, open_results
 
     out = storage.absolute(out)
-    if not storage.exists(storage.join(out, outputs.MANIFEST)):
-        raise InputError(f"{out}: has no {outputs.MANIFEST}, so it does not hold a finished `caci run`")
-
-    from flows.report.pages import write_report
-    from flows.results import open_results
-
+    if not storage.exists(storage.join(out, MANIFEST)):
+        raise InputError(f"{out}: has no {MANIFEST}, so it does not hold a finished `caci run`")
     with folder.locked(out), console.Terminal() as terminal:
         write_report(out, open_results(out), Processes(progress=terminal.progress))
     console.say(f"Report: {storage.join(out, 'report.html')}")
 
 
 @app.command()
+@with_dumps
 def serve(
     study: Study,
     out: Out = "out",
     cron: Cron = None,
     every: Every = None,
     timezone: Timezone = "UTC",
-    taxi: Taxi = None,
-    yelp: Yelp = None,
     repeats: Repeats = None,
     scheduler: Scheduler = None,
     processes: Count = None,
     cache: Cache = None,
     port: Port = 0,
+    no_figures: NoFigures = False,
+    **dumps: str | None,
 ) -> None:
     """Run a study on a schedule, each time into a new dated folder, until interrupted."""
-    from etl import folder, storage
-    from flows import schedule
-    from flows.study import locate_study
+    from etl.files import folder, storage
+    from flows.results import LATEST
+    from flows.runtime import serving
+    from flows.runtime.schedule import parse_schedule
+    from flows.study.file import locate_study
 
-    times, place = schedule.when(cron, every, timezone), where(scheduler, processes, cache).model_dump()
-    name, out = _checked(study, taxi, yelp, repeats).study.name, storage.absolute(out)
-    folder.refuse_foreign(out, [outputs.LATEST])
-    dumps = {"taxi": taxi and storage.absolute(taxi), "yelp": yelp and storage.absolute(yelp)}
-    parameters = {"study": locate_study(study), "out": out, "repeats": repeats, "dated": True, **dumps, **place}
-    on_demand = [("prepare_taxi", place), ("prepare_yelp", place)]
-    schedule.serve("run_study", name, out, parameters, times, port, console.Terminal(), on_demand)
+    schedule, cluster = parse_schedule(cron, every, timezone), cluster_options(scheduler, processes, cache).model_dump()
+    name, out = _checked(study, dumps, repeats).study.name, storage.absolute(out)
+    folder.refuse_foreign(out, [LATEST])
+    parameters = {"study": locate_study(study), "out": out, "repeats": repeats, "dated": True, **cluster}
+    parameters |= {"dumps": {kind: storage.absolute(path) for kind, path in dumps.items() if path}}
+
+    def flows() -> list[serving.Served]:
+        from flows.deployments import PREPARE_FLOWS, run_study
+
+        on_demand = [serving.Served(flow, cluster) for flow in PREPARE_FLOWS.values()]
+        return [serving.Served(run_study, parameters | {"figures": not no_figures}), *on_demand]
+
+    serving.serve(flows, name, out, schedule, port, console.Terminal())

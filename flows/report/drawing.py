@@ -8,9 +8,8 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
-from etl import folder, storage
+from etl.files import digest, folder, storage
 from etl.parallel import Processes
-from flows.keys import digest
 
 _SETTINGS = {
     "text.parse_math": False,  # a $ in a user's name is a dollar sign
@@ -47,7 +46,8 @@ def stem(*names: str) -> str:
     """A safe file name, and a different one for different names even where case is not told apart."""
     plain = [re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:60] for name in names]
     return "_".join(
-        p if p == name else f"{p}-{digest(name)[:6]}".lstrip("-") for p, name in zip(plain, names, strict=True)
+        p if p == name else f"{p}-{digest.of_values(name)[:6]}".lstrip("-")
+        for p, name in zip(plain, names, strict=True)
     )
 
 

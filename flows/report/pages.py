@@ -6,24 +6,26 @@ from typing import Any
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from etl import folder, storage
+from etl.files import folder, storage
+from etl.ingest.dropped import UNPARSABLE
+from etl.kinds import KINDS
 from etl.parallel import Processes
-from flows import outputs
 from flows.report import latex, standings
 from flows.report.drawing import Drawing, draw_all, stem
 from flows.report.style import Look, looks
-from flows.results import Results
-from flows.tables import half_width, summarise
+from flows.results import REPORT_FILES, Results, half_width, summarise
 
 
-def write_report(out: str, results: Results, processes: Processes) -> None:
+def write_report(out: str, results: Results, processes: Processes, *, draw: bool = True) -> None:
+    """Without `draw`, the page has no figures, and earlier ones are deleted."""
     runs, manifest = results.runs, results.manifest
     palette = looks([*runs["mechanism"], *(audit["mechanism"] for audit in results.incentives.values())])
     by_experiment = {str(name): rows for name, rows in runs.groupby("experiment", sort=False)}
     figures = {name: _experiment_figures(name, rows, results, palette) for name, rows in by_experiment.items()}
     maps = {str(name): _map(str(name), rows, manifest) for name, rows in results.positions.groupby("dataset")}
-    folder.claim(out, outputs.REPORT)
-    images = draw_all(out, "figures", [*(d for some in figures.values() for d in some), *maps.values()], processes)
+    folder.claim(out, REPORT_FILES)
+    drawings = [*(drawing for some in figures.values() for drawing in some), *maps.values()]
+    images = draw_all(out, "figures", drawings if draw else [], processes)
     winners, shown = standings.winners(runs), standings.shown(standings.standings(runs))
     page = _render(
         "report.html",
@@ -35,6 +37,8 @@ def write_report(out: str, results: Results, processes: Processes) -> None:
         figures=figures,
         maps=maps,
         images=images,
+        kinds=KINDS,
+        unparsable=UNPARSABLE,
         replays={name: int(rows["replays"].max()) for name, rows in by_experiment.items()},
     )
     storage.write_bytes(storage.join(out, "report.html"), page)
@@ -47,6 +51,8 @@ def write_audit(
     findings: pd.DataFrame,
     audits: dict[tuple[str, str], Any],
     processes: Processes,
+    *,
+    draw: bool = True,
 ) -> None:
     """`audits` holds the first repeat's, by experiment and mechanism."""
     palette, sources = looks(findings["mechanism"]), dict(zip(findings["experiment"], findings["source"], strict=True))
@@ -62,7 +68,7 @@ def write_audit(
         broken=findings[findings["verdict"] == "broken"],
         verdicts=standings.verdicts(findings),
         figures=figures,
-        images=draw_all(out, "audit-figures", list(figures.values()), processes),
+        images=draw_all(out, "audit-figures", list(figures.values()) if draw else [], processes),
     )
     storage.write_bytes(storage.join(out, "audit.html"), page)
 
@@ -126,6 +132,6 @@ def _incentives(name: str, source: str, mechanism: str, audit: dict[str, Any], p
 
 def _map(name: str, positions: pd.DataFrame, manifest: dict[str, Any]) -> Drawing:
     dataset = manifest["datasets"][name]
-    caption = "Where the workers are, and the task spot."
+    caption = "ClusterOptions the workers are, and the task spot."
     title = f"{name} ({dataset['source']} data): the window from {dataset['quality']['window_start']}"
     return Drawing(stem(name, "map"), title, caption, "taxi_map", (positions, dataset["quality"]["spot"]), 4.6)

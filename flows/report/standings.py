@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from flows.tables import half_width, summarise
+from flows.results import half_width, summarise
 
 CAPTION = "Means over the repeats at each experiment's largest budget and size, ± half the 95% interval"
 INFORMED = ("baseline", "cell-baseline")

@@ -5,108 +5,124 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mechanisms.adaptive.people import EARNED, EXPECTED, HIRES, MARK, MOVED, TRUSTS, People, credence, mark, surplus
+from mechanisms.adaptive.people import (
+    EARNED,
+    EXPECTED,
+    FINGERPRINT,
+    HIRES,
+    MOVED,
+    TRUSTS,
+    People,
+    fingerprint,
+    reward_weight,
+    surplus,
+)
 from mechanisms.adaptive.surface import Surface
 from mechanisms.adaptive.tree import CONTEXT, TOTAL, WEIGHT
-from mechanisms.arrays import Floats, Ints
-from mechanisms.compiled import compiled
-from mechanisms.index import probe
+from mechanisms.kernels.arrays import Floats, Ints
+from mechanisms.kernels.compiled import compiled
+from mechanisms.kernels.index import probe
 from mechanisms.workers import Workers
 
 _GROWTH = 1.4  # the surface is fitted again when the rewards seen have grown by this factor,
-_LONGEST_WAIT = 1 << 14  # or by this many
+LONGEST_WAIT = 1 << 14  # or by this many
 _LIFT = 0.3  # of the mean reward so far
 
 
-class Outlook(NamedTuple):
-    """How a belief becomes a score: the mean, plus so many standard errors of each part, at most 1, plus `lift`."""
+class ScoreWeights(NamedTuple):
+    """How an estimate becomes a score: the mean ability plus a bonus for doubt, at most 1, plus `lift`."""
 
-    context: float
-    person: float
+    context: float  # standard errors of the mean ability at the worker's context
+    person: float  # standard errors of the person's own difference from that
     lift: float
 
 
-class Rows(NamedTuple):
+class Candidates(NamedTuple):
     """Workers, with the mean ability at their contexts and its standard error."""
 
-    ids: Ints
-    contexts: Floats
-    means: Floats
-    errors: Floats
+    ids: Ints  # (N,)
+    contexts: Floats  # (N, dims)
+    means: Floats  # (N,) or longer
+    errors: Floats  # (N,) or longer
 
 
-class Memory(NamedTuple):
+class ModelArrays(NamedTuple):
     """What changes with every reward, as compiled code takes it."""
 
-    sites: Floats
-    graded: Floats
-    buckets: Ints
-    keys: Ints
-    records: Floats
-    misses: Floats
+    sites: Floats  # (room, 2 + dims): Surface.sites
+    graded: Floats  # (1,): Surface.graded
+    buckets: Ints  # (2 × people's room,): of People.index
+    keys: Ints  # (people's room,): of People.index
+    records: Floats  # (people's room, 4): People.records
+    misses: Floats  # (len(TRUSTS),): People.misses
     trust: float
-    returning: bool
-    sizes: Ints  # sites and people in use
+    returning: bool  # whether people are remembered at all
+    sizes: Ints  # (2,): the sites and the people in use
 
 
 @compiled
-def _score(outlook: Outlook, mean: float, error: float, unknown: float) -> float:
-    doubt = (outlook.context * error) ** 2 + outlook.person**2 * unknown * mean * (1 - mean)
-    return min(mean + math.sqrt(doubt), 1.0) + outlook.lift
+def _score(weights: ScoreWeights, mean: float, error: float, unknown: float) -> float:
+    """`unknown` is the share of a reward's variance that belongs to the person and has not been learned yet."""
+    doubt = (weights.context * error) ** 2 + weights.person**2 * unknown * mean * (1 - mean)
+    return min(mean + math.sqrt(doubt), 1.0) + weights.lift
 
 
 @compiled
-def rate(memory: Memory, outlook: Outlook, rows: Rows, scores: Floats) -> None:
-    """Score these rows: all as strangers, and then again those who have been hired before."""
-    ids, means, errors, trust = rows.ids, rows.means, rows.errors, memory.trust
+def score_candidates(model: ModelArrays, weights: ScoreWeights, candidates: Candidates, scores: Floats) -> None:
+    """Fill `scores`, of shape (N,): all as strangers, and then again those who have been hired before."""
+    ids, means, errors, trust = candidates.ids, candidates.means, candidates.errors, model.trust
     for i in range(len(ids)):
-        scores[i] = _score(outlook, means[i], errors[i], trust)
-    if trust == 0 or memory.sizes[1] == 0:
+        scores[i] = _score(weights, means[i], errors[i], trust)
+    if trust == 0 or model.sizes[1] == 0:
         return
     for i in range(len(ids)):
-        person = memory.buckets[probe(memory.buckets, memory.keys, ids[i])]
+        person = model.buckets[probe(model.buckets, model.keys, ids[i])]
         if person >= 0:
-            record = memory.records[person]
-            share = credence(trust, record[HIRES])
-            mean = min(max(means[i] + share * surplus(record, mark(rows.contexts[i]), means[i]), 0.0), 1.0)
+            record = model.records[person]
+            share = reward_weight(trust, record[HIRES])
+            mean = min(max(means[i] + share * surplus(record, fingerprint(candidates.contexts[i]), means[i]), 0.0), 1.0)
             error = errors[i] * (1 - record[HIRES] * share)
-            scores[i] = _score(outlook, mean, error, credence(trust, record[HIRES] + 1))
+            scores[i] = _score(weights, mean, error, reward_weight(trust, record[HIRES] + 1))
 
 
 @compiled
-def learn(memory: Memory, rows: Rows, row: int, reward: float) -> None:
-    """Take in one reward. There must be room for one more site and one more person."""
-    weight, sizes, context = 1.0, memory.sizes, rows.contexts[row]
-    if memory.returning:
-        mean, here, bucket = rows.means[row], mark(context), probe(memory.buckets, memory.keys, rows.ids[row])
-        if memory.buckets[bucket] < 0:
-            memory.buckets[bucket], memory.keys[sizes[1]] = sizes[1], rows.ids[row]
-            memory.records[sizes[1], MARK] = here
+def learn(model: ModelArrays, candidates: Candidates, row: int, reward: float) -> None:
+    """Take in the reward of the candidate in this row. There must be room for one more site and one more person."""
+    weight, sizes, context = 1.0, model.sizes, candidates.contexts[row]
+    if model.returning:
+        mean, here, bucket = (
+            candidates.means[row],
+            fingerprint(context),
+            probe(model.buckets, model.keys, candidates.ids[row]),
+        )
+        if model.buckets[bucket] < 0:
+            model.buckets[bucket], model.keys[sizes[1]] = sizes[1], candidates.ids[row]
+            model.records[sizes[1], FINGERPRINT] = here
             sizes[1] += 1
-        record = memory.records[memory.buckets[bucket]]
-        hires, trust, ahead = record[HIRES], memory.trust, surplus(record, here, mean)
+        record = model.records[model.buckets[bucket]]
+        hires, trust, ahead = record[HIRES], model.trust, surplus(record, here, mean)
         if hires:
             for choice in range(len(TRUSTS)):
-                foretold = min(max(mean + credence(TRUSTS[choice], hires) * ahead, 0.0), 1.0)
-                memory.misses[choice] += (reward - foretold) ** 2
+                foretold = min(max(mean + reward_weight(TRUSTS[choice], hires) * ahead, 0.0), 1.0)
+                model.misses[choice] += (reward - foretold) ** 2
             # n rewards of one person tell as much about its context as n / (1 + (n - 1) trust) people would.
             weight = (1 - trust) / ((1 + hires * trust) * (1 + (hires - 1) * trust))
         record[HIRES] += 1
         record[EARNED] += reward
         record[EXPECTED] += mean
-        record[MARK] = here if record[MARK] == here else MOVED
-    site = memory.sites[sizes[0]]
+        record[FINGERPRINT] = here if record[FINGERPRINT] == here else MOVED
+    site = model.sites[sizes[0]]
     site[WEIGHT], site[TOTAL] = weight, weight * reward
     for axis in range(len(context)):
         site[CONTEXT + axis] = context[axis]
-    memory.graded[0] += weight * reward * (1 - reward)
+    model.graded[0] += weight * reward * (1 - reward)
     sizes[0] += 1
 
 
 @compiled
-def _learn_all(memory: Memory, rows: Rows, rewards: Floats) -> None:
+def _learn_all(model: ModelArrays, candidates: Candidates, rewards: Floats) -> None:
     for row in range(len(rewards)):
-        learn(memory, rows, row, rewards[row])
+        learn(model, candidates, row, rewards[row])
 
 
 class Model:
@@ -125,26 +141,29 @@ class Model:
         self.seen, self.earned, self.due = 0, 0.0, 1
         self.lift, self.returns = 0.0, 1.0
 
-    def rows(self, workers: Workers) -> Rows:
-        return Rows(workers.ids, workers.contexts, *self.surface.planes.at(workers.contexts))
+    def candidates(self, workers: Workers) -> Candidates:
+        return Candidates(workers.ids, workers.contexts, *self.surface.planes.at(workers.contexts))
 
-    def memory(self, rewards: int = 0) -> Memory:
-        """With room for so many more rewards. What it learns must be passed to `count`."""
+    def arrays(self, rewards: int = 0) -> ModelArrays:
+        """The model for compiled code, with room for so many more rewards. Pass what that learns to `count`."""
         people, index = self.people, self.people.index
         self.surface.reserve(rewards)
         if self.returning:
             people.reserve(rewards)
         personal = (index.buckets, index.keys, people.records, people.misses, people.trust, self.returning)
-        return Memory(self.surface.sites, self.surface.graded, *personal, np.array([self.surface.size, index.size]))
+        return ModelArrays(
+            self.surface.sites, self.surface.graded, *personal, np.array([self.surface.size, index.size])
+        )
 
-    def count(self, memory: Memory, rewards: Floats) -> None:
-        self.surface.size, self.people.index.size = memory.sizes.tolist()
+    def count(self, arrays: ModelArrays, rewards: Floats) -> None:
+        """Take over the sizes and the totals after compiled code has learned these rewards."""
+        self.surface.size, self.people.index.size = arrays.sizes.tolist()
         self.seen += len(rewards)
         self.earned += float(rewards.sum())
 
-    def scores(self, workers: Workers, outlook: Outlook) -> Floats:
+    def scores(self, workers: Workers, weights: ScoreWeights) -> Floats:
         scores = np.empty(len(workers))
-        rate(self.memory(), outlook, self.rows(workers), scores)
+        score_candidates(self.arrays(), weights, self.candidates(workers), scores)
         return scores
 
     def add(self, workers: Workers, rewards: Floats) -> None:
@@ -153,9 +172,9 @@ class Model:
             if not self.surface.room:
                 self.surface.merge()
             part = slice(done, min(done + self.surface.room, len(rewards)))
-            memory = self.memory(part.stop - done)
-            _learn_all(memory, self.rows(workers[part]), rewards[part])
-            self.count(memory, rewards[part])
+            arrays = self.arrays(part.stop - done)
+            _learn_all(arrays, self.candidates(workers[part]), rewards[part])
+            self.count(arrays, rewards[part])
             done = part.stop
 
     def fit(self, steps: int = 1) -> None:
@@ -163,4 +182,4 @@ class Model:
         self.people.revise(self.surface.noise)
         self.lift = _LIFT * (self.earned + 0.5) / (self.seen + 1)
         self.returns = self.seen / len(self.people) if self.returning else 1.0
-        self.due = min(math.ceil(self.seen * _GROWTH), self.seen + _LONGEST_WAIT)
+        self.due = min(math.ceil(self.seen * _GROWTH), self.seen + LONGEST_WAIT)

@@ -6,12 +6,12 @@ At 0 the context says everything; near 1 a single reward does.
 
 import numpy as np
 
-from mechanisms.arrays import Floats, Ints
-from mechanisms.compiled import compiled
-from mechanisms.index import Index
+from mechanisms.kernels.arrays import Floats, Ints
+from mechanisms.kernels.compiled import compiled
+from mechanisms.kernels.index import Index
 
-HIRES, EARNED, EXPECTED, MARK = range(4)  # columns of People.records
-MOVED = -1.0  # the mark of someone who has been hired at several contexts
+HIRES, EARNED, EXPECTED, FINGERPRINT = range(4)  # columns of People.records
+MOVED = -1.0  # the fingerprint of someone who has been hired at several contexts
 
 TRUSTS = (0.0, 0.003, 0.01, 0.03, 0.06, 0.12, 0.25, 0.45, 0.7, 0.9)
 _FIRST_TRUST = 0.03  # until somebody has come back
@@ -20,8 +20,8 @@ _MEMORY = 0.9  # the share of past errors that each revision keeps: early ones a
 
 
 @compiled
-def mark(context: Floats) -> float:
-    """One number that changes when a context does."""
+def fingerprint(context: Floats) -> float:
+    """One number that changes when a context, of shape (dims,), does."""
     folded = 0.0
     for axis in range(len(context)):
         folded = folded * 0.7390851332151607 + context[axis]
@@ -32,16 +32,16 @@ def mark(context: Floats) -> float:
 def surplus(record: Floats, here: float, mean: float) -> float:
     """By how much a person's rewards have passed what its contexts promised.
 
-    Someone who was always at the context marked `here` is measured against today's `mean` there, and someone who has
-    moved against what was expected at each hire.
+    Someone who was always at the context whose fingerprint is `here` is measured against today's `mean` there, and
+    someone who has moved against what was expected at each hire.
     """
-    stayed = record[MARK] == here
+    stayed = record[FINGERPRINT] == here
     return float(record[EARNED] - (record[HIRES] * mean if stayed else record[EXPECTED]))
 
 
 @compiled
-def credence(trust: float, hires: float) -> float:
-    """What each of a person's rewards counts for in its ability. The context keeps 1 - hires × credence."""
+def reward_weight(trust: float, hires: float) -> float:
+    """What each of a person's rewards counts for in its ability. The context keeps 1 - hires × reward_weight."""
     return trust / (1 + (hires - 1) * trust)
 
 
@@ -49,32 +49,36 @@ class People:
     """Everyone who has been hired.
 
     Attributes:
-        records: by number in `index`: hires, their rewards, what the surface expected, and the first context's mark.
+        records: shape (room, 4), by number in `index`: hires, their rewards, the sum of what the surface expected of
+            each, and the fingerprint of the person's context.
         misses: for each of `TRUSTS`, the squared error with which it foretold the rewards of people who came back.
-        away: how many people's records are kept elsewhere for now, as a campaign keeps them in its database.
+        unloaded: how many people's records are kept elsewhere for now, as a campaign keeps them in its database.
     """
 
     def __init__(self) -> None:
         self.index = Index()
-        self.records = np.zeros((len(self.index.keys), MARK + 1))
+        self.records = np.zeros((len(self.index.keys), FINGERPRINT + 1))
         self.misses = np.zeros(len(TRUSTS))
         self.trust = _FIRST_TRUST
-        self.away = 0
+        self.unloaded = 0
 
     def __len__(self) -> int:
-        return self.index.size + self.away
+        return self.index.size + self.unloaded
 
-    def hand_over(self) -> tuple[Ints, Floats]:
-        """Give up the ids and records. Someone's must be taken back before it is scored or observed again."""
+    def unload(self) -> tuple[Ints, Floats]:
+        """Give up the ids and records, of shapes (N,) and (N, 4).
+
+        Someone's record must be loaded before that person is scored or observed again.
+        """
         ids, records = self.index.keys[: self.index.size], self.records[: self.index.size]
-        self.away, self.index = len(self), Index()
-        self.records = np.zeros((len(self.index.keys), MARK + 1))
+        self.unloaded, self.index = len(self), Index()
+        self.records = np.zeros((len(self.index.keys), FINGERPRINT + 1))
         return ids, records
 
-    def take_back(self, ids: Ints, records: Floats) -> None:
+    def load(self, ids: Ints, records: Floats) -> None:
         self.reserve(len(ids))
         self.records[self.index.number(ids)] = records
-        self.away -= len(ids)
+        self.unloaded -= len(ids)
 
     def reserve(self, newcomers: int) -> None:
         self.index.reserve(self.index.size + newcomers)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mechanisms.adaptive.tree import Tree
-from mechanisms.arrays import Floats, Ints
-from mechanisms.compiled import compiled
+from mechanisms.kernels.arrays import Floats, Ints
+from mechanisms.kernels.compiled import compiled
 
 _LEFT, _AXIS = range(2)  # columns of `links`
 _CUT, _ERROR, _INTERCEPT, _SLOPES = range(4)  # columns of `values`; the slopes take the rest of the row
@@ -14,15 +14,15 @@ _ENTRY_BITS = 10  # a grid of at most 2^10 cells spares a look-up most of its de
 _BLOCK = 512  # rows that descend together
 
 
-class Finder(NamedTuple):
+class PlaneLookup(NamedTuple):
     """The planes as compiled code takes them, with working space."""
 
-    links: Ints
-    values: Floats
-    bins: int
-    entries: Ints
-    nodes: Ints
-    moving: Ints
+    links: Ints  # (nodes, 2): a node's first child, or 0 for a leaf, and the axis of its cut
+    values: Floats  # (nodes, 3 + dims): its cut, and a leaf's standard error, intercept and slopes
+    bins: int  # on each axis of the grid of entries
+    entries: Ints  # (bins ** dims,): for each cell of that grid, the node at which a descent starts
+    nodes: Ints  # (_BLOCK,): the node that each row of a block has reached
+    moving: Ints  # (_BLOCK,): the rows that have not reached a leaf
 
 
 @compiled
@@ -40,14 +40,14 @@ def _fill_entries(links: Ints, values: Floats, bits: int, entries: Ints) -> None
 
 
 @compiled
-def _locate(finder: Finder, contexts: Floats, dims: int) -> None:
-    """Put each context's leaf in `finder.nodes`. All go down one level at a time, so no branch is mispredicted."""
-    links, values, nodes, moving, count = finder.links, finder.values, finder.nodes, finder.moving, np.uint64(0)
+def _locate(lookup: PlaneLookup, contexts: Floats, dims: int) -> None:
+    """Put each context's leaf in `lookup.nodes`. All go down one level at a time, so no branch is mispredicted."""
+    links, values, nodes, moving, count = lookup.links, lookup.values, lookup.nodes, lookup.moving, np.uint64(0)
     for i in range(len(contexts)):
         cell = 0
         for axis in range(dims):
-            cell = cell * finder.bins + min(int(contexts[i, axis] * finder.bins), finder.bins - 1)
-        node = nodes[i] = finder.entries[np.uint64(cell)]
+            cell = cell * lookup.bins + min(int(contexts[i, axis] * lookup.bins), lookup.bins - 1)
+        node = nodes[i] = lookup.entries[np.uint64(cell)]
         moving[count] = i
         count += np.uint64(links[np.uint64(node), _LEFT] > 0)
     while count:
@@ -62,12 +62,12 @@ def _locate(finder: Finder, contexts: Floats, dims: int) -> None:
 
 
 @compiled
-def _look_up(finder: Finder, contexts: Floats, dims: int, means: Floats, errors: Floats) -> None:
+def _look_up(lookup: PlaneLookup, contexts: Floats, dims: int, means: Floats, errors: Floats) -> None:
     for first in range(0, len(contexts), _BLOCK):
         block = contexts[first : first + _BLOCK]
-        _locate(finder, block, dims)
+        _locate(lookup, block, dims)
         for i in range(len(block)):
-            plane, row = finder.values[np.uint64(finder.nodes[i])], np.uint64(first + i)
+            plane, row = lookup.values[np.uint64(lookup.nodes[i])], np.uint64(first + i)
             mean = plane[_INTERCEPT]
             for axis in range(dims):
                 mean += plane[_SLOPES + axis] * block[i, axis]
@@ -75,19 +75,19 @@ def _look_up(finder: Finder, contexts: Floats, dims: int, means: Floats, errors:
 
 
 @compiled
-def look_up(finder: Finder, contexts: Floats, means: Floats, errors: Floats) -> None:
-    """The mean ability at each context, and its standard error."""
+def look_up(lookup: PlaneLookup, contexts: Floats, means: Floats, errors: Floats) -> None:
+    """Fill in the mean ability at each of the contexts, of shape (N, dims), and its standard error."""
     dims = contexts.shape[1]
     if dims == 1:  # with a constant, the compiler unrolls the loops over the axes
-        _look_up(finder, contexts, 1, means, errors)
+        _look_up(lookup, contexts, 1, means, errors)
     elif dims == 2:
-        _look_up(finder, contexts, 2, means, errors)
+        _look_up(lookup, contexts, 2, means, errors)
     else:
-        _look_up(finder, contexts, dims, means, errors)
+        _look_up(lookup, contexts, dims, means, errors)
 
 
 class Planes:
-    """Until it is given a fit, one plane at 1/2."""
+    """The arrays of `PlaneLookup`. Until it is given a fit, it is one level plane at 1/2."""
 
     def __init__(self, dims: int) -> None:
         self.bits = _ENTRY_BITS // dims
@@ -103,12 +103,12 @@ class Planes:
         self.values[leaves, _ERROR:] = np.column_stack([errors, intercepts, slopes])
         _fill_entries(self.links, self.values, self.bits, self.entries)
 
-    def finder(self) -> Finder:
+    def lookup(self) -> PlaneLookup:
         nodes, moving = np.empty((2, _BLOCK), np.int64)
-        return Finder(self.links, self.values, 1 << self.bits, self.entries, nodes, moving)
+        return PlaneLookup(self.links, self.values, 1 << self.bits, self.entries, nodes, moving)
 
     def at(self, contexts: Floats) -> tuple[Floats, Floats]:
         """The mean ability at each context, and its standard error."""
         means, errors = np.empty((2, len(contexts)))
-        look_up(self.finder(), contexts, means, errors)
+        look_up(self.lookup(), contexts, means, errors)
         return means, errors

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from mechanisms.adaptive.gaussian_process import GaussianProcess
 from mechanisms.adaptive.planes import Planes
-from mechanisms.adaptive.process import Process
 from mechanisms.adaptive.tree import CONTEXT, TOTAL, WEIGHT, grow
-from mechanisms.arrays import Floats
+from mechanisms.kernels.arrays import Floats
 
 _MOST_SITES, _MOST_NUMBERS = 1 << 13, 1 << 16  # when so many sites are held, or numbers in all, they are merged
 _MERGING = 6  # so many sites into one, at least
@@ -23,7 +23,8 @@ class Surface:
     """Evidence by context, and the latest fit to it.
 
     Attributes:
-        sites: a row per reward, or per group of merged ones; the first `size` are in use.
+        sites: shape (room, 2 + dims), a row per reward or per group of merged ones: its weight, its weighted reward
+            and its context. The first `size` are in use, and there are never more than `capacity`.
         graded: one number, the weighted sum of r (1 - r) over all rewards r.
         noise: the variance of a reward around the surface.
         dispersion: that variance over what rewards of only 0 and 1 would have.
@@ -32,7 +33,7 @@ class Surface:
     def __init__(self, dims: int) -> None:
         self.sites = np.zeros((0, CONTEXT + dims))
         self.size, self.capacity = 0, min(_MOST_SITES, _MOST_NUMBERS // (CONTEXT + dims))
-        self.process, self.planes = Process(dims), Planes(dims)
+        self.process, self.planes = GaussianProcess(dims), Planes(dims)
         self.graded = np.zeros(1)
         self.noise, self.dispersion = 0.25, 1.0
 
@@ -53,7 +54,9 @@ class Surface:
 
     def merge(self) -> None:
         """Make room: replace the sites in each box of a fine tree by one at their centre of weight."""
-        _, boxes = grow(self.sites[: self.size], self.size // _MERGING, self.process.reach, self.process.variance)
+        _, boxes = grow(
+            self.sites[: self.size], self.size // _MERGING, self.process.length_scales, self.process.variance
+        )
         merged = np.column_stack([boxes.weights, boxes.totals, boxes.centres]).compress(boxes.weights > 0, axis=0)
         self.sites, self.size = merged, len(merged)
 
@@ -62,7 +65,7 @@ class Surface:
         sites = self.sites[: self.size]
         weight, total = float(sites[:, WEIGHT].sum()), float(sites[:, TOTAL].sum())
         leaves = min(_FEWEST_BOXES + int(2 * math.sqrt(weight)), _MOST_BOXES)
-        tree, boxes = grow(sites, leaves, self.process.reach, self.process.variance)
+        tree, boxes = grow(sites, leaves, self.process.length_scales, self.process.variance)
         level, weights = (total + 0.5) / (weight + 1), boxes.weights + _TRACE
         steadying = _STEADYING / (level * (1 - level))
         rates = (boxes.totals + steadying * level) / (boxes.weights + steadying)
@@ -70,20 +73,20 @@ class Surface:
         most = float((noise * weights).sum() / weights.sum())
         self.dispersion = max(1 - float(self.graded[0]) / (most * (weight + _STEADYING)), _LEAST_DISPERSION)
         self.noise, noise = most * self.dispersion, noise * self.dispersion
-        observed, blur = (boxes.totals + _TRACE * level) / weights, noise / weights
+        observed, mean_noise = (boxes.totals + _TRACE * level) / weights, noise / weights
         for _ in range(steps):
-            fitted = self.process.fit(boxes.centres, observed, blur, level)
-        kept = self._kept(observed, fitted.means, blur, weights)
-        means, variances = fitted.means + kept * (observed - fitted.means), fitted.variances + kept * blur
+            fitted = self.process.fit(boxes.centres, observed, mean_noise, level)
+        kept = self._kept(observed, fitted.means, mean_noise, weights)
+        means, variances = fitted.means + kept * (observed - fitted.means), fitted.variances + kept * mean_noise
         # Beside an edge the smooth fit has a slope that the box's own rewards deny.
         doubt = _SLOPE_DOUBT * fitted.slopes**2 / noise[:, None]
         slopes = (fitted.slopes + doubt * boxes.products) / (1 + doubt * boxes.squares)
         intercepts = means - (slopes * boxes.centres).sum(axis=1)
         self.planes.replace(tree, boxes.nodes, intercepts, slopes, np.sqrt(variances))
 
-    def _kept(self, observed: Floats, fitted: Floats, blur: Floats, weights: Floats) -> Floats:
+    def _kept(self, observed: Floats, fitted: Floats, mean_noise: Floats, weights: Floats) -> Floats:
         """The share of its distance from the fit that each box keeps, so that a narrow peak is not smoothed away."""
         between = (observed + fitted) / 2  # where rewards are rare, a single one must not look like a peak
-        luck = _OUTLYING * np.maximum(blur, self.dispersion * between * (1 - between) / weights)
+        luck = _OUTLYING * np.maximum(mean_noise, self.dispersion * between * (1 - between) / weights)
         kept: Floats = 1 - luck / np.maximum((observed - fitted) ** 2, luck)
         return kept

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mechanisms.arrays import Floats, Ints
-from mechanisms.compiled import compiled
+from mechanisms.kernels.arrays import Floats, Ints
+from mechanisms.kernels.compiled import compiled
 
 WEIGHT, TOTAL, CONTEXT = range(3)  # columns of a table of sites; the context takes the rest of the row
 
@@ -24,25 +24,25 @@ _NARROWEST = 2.0**-20  # ends the cutting around a context that many workers sha
 class Tree(NamedTuple):
     """A row per node, the root first. A node's children are `left` and `left + 1`; a leaf has `left` 0."""
 
-    left: Ints
-    axis: Ints
+    left: Ints  # (nodes,), like the next four
+    axis: Ints  # across which the node is cut
     starts: Ints  # a node's sites are order[starts:stops]
     stops: Ints
-    cut: Floats
-    low: Floats
+    cut: Floats  # where on its axis
+    low: Floats  # (nodes, dims): the corners of the node's box
     high: Floats
-    order: Ints
+    order: Ints  # (sites,)
 
 
 class Boxes(NamedTuple):
     """A row per leaf. Sums are weighted, and distances are from the centre of weight, by axis."""
 
-    nodes: Ints
-    weights: Floats
-    totals: Floats
-    centres: Floats  # of weight; an empty box has its middle
-    squares: Floats  # the sum of the squared distances
-    products: Floats  # the sum of the rewards times the distances
+    nodes: Ints  # (leaves,): its row in the tree
+    weights: Floats  # (leaves,)
+    totals: Floats  # (leaves,): the sum of the rewards
+    centres: Floats  # (leaves, dims): of weight; an empty box has its middle
+    squares: Floats  # (leaves, dims): the sum of the squared distances
+    products: Floats  # (leaves, dims): the sum of the rewards times the distances
 
 
 @compiled
@@ -61,15 +61,17 @@ def _best_contrast(strips: Floats, weight: float, total: float) -> tuple[float, 
 
 
 @compiled
-def _plan(tree: Tree, node: int, sites: Floats, reach: Floats, variance: float, even: float, strips: Floats) -> float:
+def _choose_cut(
+    tree: Tree, node: int, sites: Floats, length_scales: Floats, variance: float, even: float, strips: Floats
+) -> float:
     """Note a leaf's best cut. Returns the squared error that it removes: as the kernel expects, plus as seen."""
     rows, most, weight, total = tree.order[tree.starts[node] : tree.stops[node]], 0.0, 0.0, 0.0
     for i in range(len(rows)):
         weight += sites[np.uint64(rows[i]), WEIGHT]
         total += sites[np.uint64(rows[i]), TOTAL]
-    for axis in range(len(reach)):
+    for axis in range(len(length_scales)):
         even *= tree.high[node, axis] - tree.low[node, axis]
-    for axis in range(len(reach)):
+    for axis in range(len(length_scales)):
         low, width = tree.low[node, axis], tree.high[node, axis] - tree.low[node, axis]
         seen, where, scale = 0.0, 0.5, _STRIPS / width
         if weight > _CHANCE:  # a contrast is at most the weight times the variance of a reward
@@ -81,7 +83,7 @@ def _plan(tree: Tree, node: int, sites: Floats, reach: Floats, variance: float, 
                 strips[place, WEIGHT] += site[WEIGHT]
                 strips[place, TOTAL] += site[TOTAL]
             seen, where = _best_contrast(strips, weight, total)
-        span = (width / reach[axis]) ** 2
+        span = (width / length_scales[axis]) ** 2
         gain = seen + (weight + even) * variance * span / (5 + 2 * span)  # a rational fit to the Matérn variogram
         if gain > most and width > _NARROWEST:
             most, tree.axis[node], tree.cut[node] = gain, axis, low + where * width
@@ -106,7 +108,7 @@ def _split(tree: Tree, node: int, left: int, sites: Floats) -> None:
 
 
 @compiled
-def _enter(gains: Floats, node: int, gain: float) -> None:
+def _set_gain(gains: Floats, node: int, gain: float) -> None:
     """`gains` is a tournament: its second half has an entry per node, and entry i is the larger of 2i and 2i + 1."""
     place = np.uint64(len(gains) // 2 + node)
     while place:
@@ -116,12 +118,14 @@ def _enter(gains: Floats, node: int, gain: float) -> None:
 
 
 @compiled
-def _grow(tree: Tree, sites: Floats, reach: Floats, variance: float, even: float, strips: Floats, gains: Floats) -> int:
+def _grow(
+    tree: Tree, sites: Floats, length_scales: Floats, variance: float, even: float, strips: Floats, gains: Floats
+) -> int:
     """Cut the most rewarding leaf until the tree is full. Returns the number of nodes."""
     planned, size = 0, 1
     while size < len(tree.left):
         while planned < size:
-            _enter(gains, planned, _plan(tree, planned, sites, reach, variance, even, strips))
+            _set_gain(gains, planned, _choose_cut(tree, planned, sites, length_scales, variance, even, strips))
             planned += 1
         if gains[1] == 0:
             break
@@ -129,7 +133,7 @@ def _grow(tree: Tree, sites: Floats, reach: Floats, variance: float, even: float
         while place < len(gains) // 2:
             place = 2 * place + (gains[2 * place + 1] > gains[2 * place])
         _split(tree, place - len(gains) // 2, size, sites)
-        _enter(gains, place - len(gains) // 2, 0.0)
+        _set_gain(gains, place - len(gains) // 2, 0.0)
         size += 2
     return size
 
@@ -154,14 +158,14 @@ def _summarise(tree: Tree, sites: Floats, boxes: Boxes) -> None:
             boxes.squares[box, axis], boxes.products[box, axis] = squares - moment * shift, products - total * shift
 
 
-def grow(sites: Floats, leaves: int, reach: Floats, variance: float) -> tuple[Tree, Boxes]:
+def grow(sites: Floats, leaves: int, length_scales: Floats, variance: float) -> tuple[Tree, Boxes]:
     """A tree of at most so many leaves, for a field with these length scales and this variance."""
-    nodes, dims = 2 * leaves - 1, len(reach)
+    nodes, dims = 2 * leaves - 1, len(length_scales)
     integers, corners = np.zeros((4, nodes), np.int64), np.zeros((2, nodes, dims))
     tree = Tree._make((*integers, np.zeros(nodes), *corners, np.arange(len(sites))))
     tree.stops[0], tree.high[0] = len(sites), 1
     even, gains = _EVEN_SHARE * float(sites[:, WEIGHT].sum()), np.zeros(2 << nodes.bit_length())
-    size = _grow(tree, sites, reach, variance, even, np.empty((_STRIPS, 2)), gains)
+    size = _grow(tree, sites, length_scales, variance, even, np.empty((_STRIPS, 2)), gains)
     ends = np.flatnonzero(tree.left[:size] == 0)
     boxes = Boxes._make((ends, *np.empty((2, len(ends))), *np.empty((3, len(ends), dims))))
     _summarise(tree, sites, boxes)

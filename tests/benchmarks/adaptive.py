@@ -7,9 +7,9 @@ from unittest import mock
 
 import numpy as np
 
-from etl.synthetic import field
-from mechanisms.simulation import Run, simulate
-from mechanisms.world import Endless, Listed, World, available
+from mechanisms.simulation.fields import field
+from mechanisms.simulation.runs import Run, simulate
+from mechanisms.simulation.world import SyntheticCrowd, TableCrowd, World, available
 from tests.mechanisms.crowds import UNSEEN, from_dump
 from tests.real_data import ROOT
 
@@ -28,7 +28,7 @@ def worlds(crowd, setting, size, k):
 
 
 def synthetic(name):
-    return lambda seed: Endless(2, field(name, 2, seed))
+    return lambda seed: SyntheticCrowd(2, field(name, 2, seed))
 
 
 def earnings(repeats, names, budgets, alpha):
@@ -90,7 +90,9 @@ def bidding(ability, bid):
         rng = np.random.default_rng(seed)
         contexts = rng.random((50_000, 2))
         able = ability(seed)(contexts)
-        return Listed(np.arange(len(able)), contexts, able, bid=bid(able, rng.standard_normal(len(able))).clip(0.1, 1))
+        return TableCrowd(
+            np.arange(len(able)), contexts, able, bid=bid(able, rng.standard_normal(len(able))).clip(0.1, 1)
+        )
 
     return crowd
 
@@ -106,11 +108,11 @@ def hard_cases():
         return field("bumps", 2, seed)
 
     return {
-        "checkerboard on caci's grid": Endless(2, checkerboard),
-        "narrow peak behind a slope": Endless(2, decoy),
+        "checkerboard on caci's grid": SyntheticCrowd(2, checkerboard),
+        "narrow peak behind a slope": SyntheticCrowd(2, decoy),
         "the same, equal bids": bidding(lambda _: decoy, lambda able, _: np.full(len(able), 0.5)),
         "bumps, bids follow ability": bidding(bumps, lambda able, luck: 0.15 + 0.7 * able + 0.05 * luck),
-        "bumps, 6 contexts": lambda seed: Endless(6, field("bumps", 6, seed)),
+        "bumps, 6 contexts": lambda seed: SyntheticCrowd(6, field("bumps", 6, seed)),
     }
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from flows.campaign import ledger
 from flows.campaign.contexts import parse
 from mechanisms import Recruiter
-from mechanisms.live import Terms
+from mechanisms.live.run import Terms
 
 BIDDERS = 10**6
 

@@ -23,7 +23,7 @@ from etl.generate import generate
 from etl.options import TaxiOptions, YelpOptions
 from etl.parallel import Processes
 from etl.prepare import prepare
-from flows.cluster import local
+from flows.runtime.cluster import local
 
 PROCESSES = 2
 SIZES = {"yelp": 3_000_000_000, "taxi": 1_800_000_000}

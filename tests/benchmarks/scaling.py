@@ -4,7 +4,7 @@ import time
 from dataclasses import replace
 
 from etl.parallel import Processes
-from flows.study import load_study
+from flows.study.file import load_study
 from tests.benchmarks.studies import timed_study, warm_cluster
 
 PARTITIONS = 10_000

@@ -8,10 +8,10 @@ from multiprocessing import get_context
 
 import numpy as np
 
-from etl.synthetic import field
-from flows.study import load_study
-from mechanisms.simulation import Run, simulate
-from mechanisms.world import Endless, World
+from flows.study.file import load_study
+from mechanisms.simulation.fields import field
+from mechanisms.simulation.runs import Run, simulate
+from mechanisms.simulation.world import SyntheticCrowd, World
 from tests.benchmarks.studies import timed_study, warm_cluster
 
 
@@ -40,7 +40,7 @@ def cost(setting, size, budget):
     """CPU seconds and peak MiB of the paper's mechanisms in one world. Call it in a new process."""
     names = ["baseline", "caci", "eps-first:0.3", "eps-first:0.5", *(["cmab"] if setting == "offline" else [])]
     k, alpha = (150, 1.0) if setting == "offline" else (10, 3.5)
-    crowd, seconds = Endless(2, field("product", 2, 0)), []
+    crowd, seconds = SyntheticCrowd(2, field("product", 2, 0)), []
     for seed in range(4):
         start = time.process_time()
         simulate(World(crowd, setting, size, k, seed), [Run(name, budget, alpha) for name in names])

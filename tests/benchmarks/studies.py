@@ -5,20 +5,21 @@ import time
 from contextlib import contextmanager
 
 from etl.parallel import Processes
-from etl.synthetic import field
-from flows import cluster, tables
 from flows.cli.console import Terminal
-from flows.design import check, design
-from flows.plan import Plan, answer
-from mechanisms.simulation import Run, simulate
-from mechanisms.world import Endless, World
+from flows.runtime import cluster
+from flows.study import collect
+from flows.study.plan import Plan, run_missing
+from flows.study.resolve import check, resolve_experiment
+from mechanisms.simulation.fields import field
+from mechanisms.simulation.runs import Run, simulate
+from mechanisms.simulation.world import SyntheticCrowd, World
 
 
 def _warm_up():
-    import flows.partitions  # noqa: F401
+    import flows.study.partitions  # noqa: F401
 
     for setting in ("offline", "online"):
-        world = World(Endless(2, field("product", 2, 0)), setting, 50, 5, 0)
+        world = World(SyntheticCrowd(2, field("product", 2, 0)), setting, 50, 5, 0)
         simulate(world, [Run(name, 500) for name in ("baseline", "caci", "eps-first:0.3")])
 
 
@@ -33,8 +34,10 @@ def warm_cluster(count):
 def timed_study(study, processes):
     """The seconds to plan, compute and store every run of a synthetic study, and the results."""
     checked = check(study)
-    designs = {each.name: design(study, each, checked.ready[each.dataset], print) for each in study.experiments}
+    experiments = {
+        each.name: resolve_experiment(study, each, checked.prepared[each.dataset], print) for each in study.experiments
+    }
     with tempfile.TemporaryDirectory() as out:
-        plan, start = Plan(designs, checked.plugins, study.repeats, out), time.perf_counter()
-        answers = answer(plan, plan.study_questions(), Terminal(), processes)
-        return time.perf_counter() - start, tables.results(plan, answers).to_pandas()
+        plan, start = Plan(experiments, checked.plugins, study.repeats, out), time.perf_counter()
+        outputs = run_missing(plan, plan.study_requests(), Terminal(), processes)
+        return time.perf_counter() - start, collect.results(plan, outputs).to_pandas()

@@ -4,12 +4,13 @@ import pandas as pd
 import pytest
 
 from etl.errors import InputError
-from etl.generate import LAYOUTS, STAND_INS, generate, parse_size
-from etl.generate import taxi as taxi_generator
-from etl.generate import yelp as yelp_generator
+from etl.generate import generate, parse_size
+from etl.kinds import KINDS
+from etl.taxi import generator as taxi_generator
+from etl.yelp import generator as yelp_generator
 from tests.etl.dumps import write
 
-EVERY_LAYOUT = [(kind, layout) for kind in LAYOUTS for layout in LAYOUTS[kind]]
+EVERY_LAYOUT = [(kind, layout) for kind in KINDS for layout in KINDS[kind].layouts]
 
 
 def contents(folder):
@@ -50,14 +51,14 @@ def test_the_per_plate_layout_is_that_of_2011(run, tmp_path):
 
 
 def test_the_taxi_stand_in_has_every_kind_of_dirt(run, tmp_path):
-    generate("taxi", str(tmp_path), **STAND_INS["demo", "taxi"])
+    generate("taxi", str(tmp_path), **KINDS["taxi"].stand_ins["demo"])
     result = run("taxi", tmp_path)
     assert 2000 <= len(result.workers) < 2500
     assert all(0 < count < 0.01 * result.quality["rows_read"] for count in result.quality["dropped"].values())
 
 
 def test_the_yelp_stand_in_has_the_real_shape(run, tmp_path):
-    generate("yelp", str(tmp_path), **STAND_INS["demo", "yelp"])
+    generate("yelp", str(tmp_path), **KINDS["yelp"].stand_ins["demo"])
     workers = run("yelp", tmp_path).workers
     assert 5000 <= len(workers) < 5500
     shape = [(workers["reviews"] == 1).mean(), (workers["reviews"] >= 10).mean(), (workers["friends"] > 0).mean()]
@@ -69,7 +70,7 @@ def test_the_yelp_stand_in_has_the_real_shape(run, tmp_path):
 
 def test_the_stand_ins_for_the_paper_are_as_large_as_its_pools(run, tmp_path):
     for kind, least in (("taxi", 7000), ("yelp", 100_000)):
-        generate(kind, str(tmp_path / kind), **STAND_INS["paper", kind])
+        generate(kind, str(tmp_path / kind), **KINDS[kind].stand_ins["paper"])
         quality = run(kind, tmp_path / kind).quality
         assert quality["workers"] >= least
         assert kind == "yelp" or quality["windows"] >= 24

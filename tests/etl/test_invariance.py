@@ -13,8 +13,8 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from etl import ingest
 from etl.generate import generate
+from etl.ingest import parsing
 from etl.taxi import stages as taxi_stages
 from etl.yelp import parser
 from etl.yelp import stages as yelp_stages
@@ -80,7 +80,7 @@ def test_block_size_file_split_and_row_order(original, block_bytes, rows_per_tas
         split = {f"all/{name}": lines for name, lines in split.items()}
     with (
         tempfile.TemporaryDirectory() as folder,
-        mock.patch.object(ingest, "BLOCK_BYTES", block_bytes),
+        mock.patch.object(parsing, "BLOCK_BYTES", block_bytes),
         mock.patch.object(taxi_stages, "FIXES_PER_TASK", rows_per_task),
         mock.patch.object(yelp_stages, "ROWS_PER_TASK", rows_per_task),
         mock.patch.object(parser, "SCANNED_FROM_BYTES", block_bytes // 4),
@@ -95,7 +95,7 @@ def test_block_size_file_split_and_row_order(original, block_bytes, rows_per_tas
 def test_blocks_shorter_than_a_line(tmp_path, monkeypatch):
     path = write(tmp_path / "f", fixes_text(header="A long title above the header\nid,time,lon,lat") + "broken\n")
     for block_bytes in (17, 53, 54):
-        monkeypatch.setattr(ingest, "BLOCK_BYTES", block_bytes)
+        monkeypatch.setattr(parsing, "BLOCK_BYTES", block_bytes)
         result = prepared("taxi", [path], tmp_path / f"cache{block_bytes}")
         assert_the_three_vehicles(result, unparsable=1)
         assert result.dropped == [("f", 16, "unparsable")]
@@ -103,7 +103,7 @@ def test_blocks_shorter_than_a_line(tmp_path, monkeypatch):
 
 def test_parquet_shared_between_tasks(tmp_path, monkeypatch):
     pd.DataFrame([*FIXES, FIXES[0]], columns=["id", "time", "lon", "lat"]).to_parquet(tmp_path / "f", row_group_size=2)
-    monkeypatch.setattr(ingest, "BLOCK_BYTES", 700)
+    monkeypatch.setattr(parsing, "BLOCK_BYTES", 700)
     result = prepared("taxi", [tmp_path / "f"], tmp_path / "cache")
     assert (result.quality["rows_kept"], result.dropped) == (13, [("f", 14, "duplicate")])
 
@@ -112,7 +112,7 @@ def test_process_count(original, two_processes, tmp_path, monkeypatch):
     kind, files, expected = original
     for name, lines in files.items():
         write(tmp_path / "dump" / name, b"".join(lines))
-    monkeypatch.setattr(ingest, "BLOCK_BYTES", 20_000)
+    monkeypatch.setattr(parsing, "BLOCK_BYTES", 20_000)
     monkeypatch.setattr(taxi_stages, "FIXES_PER_TASK", 1000)
     monkeypatch.setattr(yelp_stages, "ROWS_PER_TASK", 100)
     result = prepared(kind, [tmp_path / "dump"], tmp_path / "cache", processes=two_processes, trace=True)

@@ -1,12 +1,14 @@
 import json
 
 import pandas as pd
+import pytest
 
 from etl.options import TaxiOptions, YelpOptions
 from tests.commands import ROOT
 from tests.test_docs import follow
 
 
+@pytest.mark.slow
 def test_the_page_on_data_runs_and_names_every_option_and_column(shell, tmp_path):
     assert "jump" in follow(shell, "docs/data.md")
     page, quality = (ROOT / "docs/data.md").read_text(), json.loads((tmp_path / "taxis/quality.json").read_text())

@@ -14,12 +14,13 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from etl import ingest, storage
 from etl.errors import InputError
+from etl.files import storage
+from etl.files.digest import content_hash
 from etl.generate import generate
+from etl.ingest import parsing
 from etl.parallel import Processes
 from etl.prepare import OUTPUTS
-from etl.workers import content_hash
 from tests.etl.dumps import FIXES, assert_the_three_vehicles, fixes_text, prepared, write, yelp_folder
 
 BLOCK_BYTES = 500_000
@@ -124,7 +125,7 @@ def test_a_file_that_changes_midway_is_refused_and_not_remembered(dump, cache):
 @pytest.mark.parametrize("name", ["TaxiData.txt", "packed"])
 def test_after_a_full_disk_the_finished_blocks_are_reused(big, cache, monkeypatch, name):
     folder, expected = big
-    monkeypatch.setattr(ingest, "BLOCK_BYTES", BLOCK_BYTES if name != "packed" else 1_500_000)
+    monkeypatch.setattr(parsing, "BLOCK_BYTES", BLOCK_BYTES if name != "packed" else 1_500_000)
     replace = storage.os.replace
 
     def replace_while_there_is_room(source, target):
@@ -148,8 +149,11 @@ def test_after_sigkill_the_finished_blocks_are_reused(big, cache, monkeypatch):
     folder, expected = big
     script = f"""
 import os, signal
-from etl import ingest, options, parallel, prepare
-ingest.BLOCK_BYTES = {BLOCK_BYTES}
+from etl.ingest import parsing
+from etl import options
+from etl import parallel
+from etl import prepare
+parsing.BLOCK_BYTES = {BLOCK_BYTES}
 def die(label, done, total):
     if label.startswith("Parsing") and done == 3:
         os.kill(os.getpid(), signal.SIGKILL)
@@ -157,7 +161,7 @@ paths, processes = [{str(folder / "TaxiData.txt")!r}], parallel.Processes(progre
 prepare.prepare("taxi", paths, options.TaxiOptions(), cache={str(cache)!r}, processes=processes)
 """
     assert subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2]).returncode == -signal.SIGKILL
-    monkeypatch.setattr(ingest, "BLOCK_BYTES", BLOCK_BYTES)
+    monkeypatch.setattr(parsing, "BLOCK_BYTES", BLOCK_BYTES)
     result = prepared("taxi", [folder / "TaxiData.txt"], cache)
     assert "Reused 3 of 9 parsed blocks" in result.said
     assert result.workers.equals(expected)
@@ -203,7 +207,7 @@ def test_a_dump_inside_the_cache_is_input(cache):
 
 
 def test_what_the_command_line_imports_is_light():
-    script = "import sys, etl.options, etl.tables, etl.workers, etl.prepare, etl.generate; print(*sys.modules)"
+    script = "import sys, etl.options, etl.reading.tables, etl.workers, etl.prepare, etl.generate; print(*sys.modules)"
     done = subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert "etl.prepare" in done.stdout.split()
     assert not {"dask", "distributed", "numba", "pandas", "prefect"} & set(done.stdout.split())

@@ -12,13 +12,15 @@ import fsspec
 import pytest
 from moto.server import ThreadedMotoServer
 
-from etl import folder, ingest, storage
 from etl.errors import InputError
+from etl.files import folder, storage
+from etl.files.digest import content_hash
 from etl.generate import generate
+from etl.ingest import parsing
 from etl.options import TaxiOptions, YelpOptions
 from etl.parallel import Processes
 from etl.prepare import check, prepare
-from etl.workers import content_hash, read_workers
+from etl.workers import read_workers
 from tests.etl.dumps import fixes_text, zipped
 
 
@@ -94,7 +96,7 @@ def test_one_writer_at_a_time(root, monkeypatch):
 
 
 def test_a_lock_dies_with_its_holder(tmp_path):
-    script = f"import os; from etl import folder\nwith folder.locked({str(tmp_path)!r}): os._exit(7)"
+    script = f"import os; from etl.files import folder\nwith folder.locked({str(tmp_path)!r}): os._exit(7)"
     assert subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2]).returncode == 7
     (tmp_path / f"{storage.UNFINISHED}left").touch()
     with folder.locked(str(tmp_path)):
@@ -113,7 +115,7 @@ def test_a_lease_that_is_not_renewed_is_taken_over(buckets, monkeypatch):
     ("kind", "layout", "options"), [("taxi", "single", TaxiOptions()), ("yelp", "2022", YelpOptions())]
 )
 def test_dump_cache_and_output_on_s3(buckets, tmp_path, monkeypatch, kind, layout, options):
-    monkeypatch.setattr(ingest, "BLOCK_BYTES", 40_000)
+    monkeypatch.setattr(parsing, "BLOCK_BYTES", 40_000)
     hashes = []
     for root in (str(tmp_path), next(buckets)):
         generate(kind, f"{root}/dump", 100_000, layout=layout)

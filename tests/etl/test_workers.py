@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from etl.errors import InputError
-from etl.spreadsheet import as_text
-from etl.tables import read_table
+from etl.files.safe_csv import as_text
+from etl.reading.tables import read_table
 from etl.workers import read_workers
 from tests.etl.dumps import write, zipped
 

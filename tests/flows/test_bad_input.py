@@ -130,6 +130,7 @@ def test_input_is_checked_before_anything_starts(shell, tmp_path):
     assert shell.addresses.read_text() == ""
 
 
+@pytest.mark.slow
 def test_bad_input_that_only_a_tracked_stage_can_find(caci, shell):
     caci("generate", "taxi", "--out", "dump", "--size", "1MB")
     output = shell.run(

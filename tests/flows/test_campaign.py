@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from mechanisms import Recruiter
-from mechanisms.draws import shuffled, stream_key
+from mechanisms.kernels.draws import shuffled, stream_key
 
 INIT = ("campaign", "init", "c", "--contexts", "a,b", "--bid-max", 1)
 
@@ -248,6 +248,7 @@ def test_wrong_terms_start_nothing(caci, tmp_path, flags, message):
 
 
 @pytest.mark.parametrize("moment", ["scoring", "saving"])
+@pytest.mark.slow
 def test_sigkill_inside_a_rounds_transaction(shell, tmp_path, status, moment):
     (tmp_path / "stalling.py").write_text(STALLING)
     (tmp_path / "hold").touch()
@@ -267,6 +268,7 @@ def test_sigkill_inside_a_rounds_transaction(shell, tmp_path, status, moment):
 
 
 @pytest.mark.parametrize(("second", "rounds", "statuses"), [("r1", 1, [0, 0]), ("r2", 1, [0, 1])])
+@pytest.mark.slow
 def test_two_hires_at_once(shell, tmp_path, status, second, rounds, statuses):
     """The budget covers one round. The second command arrives while the first is inside its transaction."""
     (tmp_path / "stalling.py").write_text(STALLING)

@@ -1,17 +1,17 @@
 """Runs on a separate `dask scheduler` with `dask worker`s, and on S3."""
 
-import shutil
-
 import fsspec
 import psutil
 import pytest
 import trustme
 
-from tests.commands import ROOT, free_port
+from tests.commands import copy_packages, free_port
 from tests.flows.studies import GATE, results, tables, write_study
 
+pytestmark = pytest.mark.slow
+
 LOOPBACK = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0")
-RUN = ("caci", "run", "study.toml", "--no-tracking", "--out")
+RUN = ("caci", "run", "study.toml", "--no-tracking", "--no-figures", "--out")
 
 
 def start_cluster(shell, protocol="tcp", env=None, workers=({}, {})):
@@ -56,8 +56,9 @@ def test_a_tls_cluster_equals_one_process_even_when_it_loses_one(caci, shell, tm
     secure = tls_settings(tmp_path, "ours", authority, authority)
     address = start_cluster(shell, "tls", secure)
 
-    shell.run(*RUN, "whole", "--scheduler", address, env=secure)
+    shell.run("caci", "run", "study.toml", "--no-tracking", "--out", "whole", "--scheduler", address, env=secure)
     assert tables(tmp_path / "whole") == tables(tmp_path / "alone")
+    assert (tmp_path / "whole/figures/trial_budget.png").exists()
 
     (tmp_path / "hold").touch()
     run = shell.start(*RUN, "maimed", "--scheduler", address, env=secure)
@@ -93,8 +94,7 @@ def test_an_unreachable_scheduler(shell, tmp_path):
 
 def test_a_process_with_another_version_is_named(shell, tmp_path):
     write_study(tmp_path)
-    for package in ("etl", "flows", "mechanisms"):
-        shutil.copytree(ROOT / package, tmp_path / "other" / package, ignore=shutil.ignore_patterns("__pycache__"))
+    copy_packages(tmp_path / "other")
     with (tmp_path / "other/mechanisms/auction.py").open("a") as source:
         source.write("# edited\n")
     other = {"PYTHONPATH": f"{tmp_path / 'other'}:{shell.environment['PYTHONPATH']}"}

@@ -1,5 +1,6 @@
 import csv
 import json
+import math
 import os
 import re
 import shutil
@@ -12,7 +13,7 @@ from flows.report import latex, standings
 from flows.report.drawing import stem
 from flows.report.style import looks
 from mechanisms.registry import BUILT_IN
-from tests.flows.studies import write_study
+from tests.flows.studies import results, write_study
 
 HOSTILE = "=1+1 <img src=x onerror=alert(1)> $x_{%}$ \\input{a} [b] ../深圳"
 
@@ -44,7 +45,7 @@ def test_the_report_opens_offline_with_its_figures_and_keeps_names_as_text(caci,
     experiment = {"name": HOSTILE, "mechanisms": ["baseline", "caci", "random"], "incentives": "caci"}
     sweeps = {"budgets": [500, 2000], "workers": [100, 300]}
     write_study(tmp_path, experiment | sweeps, dataset={"kind": "taxi", "stand_in": "demo"}, repeats=5)
-    caci("run", "study.toml", "--out", "out")
+    caci("run", "study.toml", "--out", "out", figures=True)
     (tmp_path / "alone").mkdir()
     page.goto(shutil.copyfile(tmp_path / "out/report.html", tmp_path / "alone/report.html").as_uri())
     figures = sorted(path.name.rpartition("_")[2] for path in (tmp_path / "out/figures").glob("*.png"))
@@ -69,9 +70,21 @@ def test_the_report_opens_offline_with_its_figures_and_keeps_names_as_text(caci,
     assert f"{latex.escape(HOSTILE)} & generated" in (tmp_path / "out/summary.tex").read_text()
 
 
+def test_a_run_without_figures_leaves_no_stale_ones_and_says_how_to_get_them(caci, tmp_path):
+    write_study(tmp_path, repeats=1)
+    caci("run", "study.toml", "--out", "out", figures=True)
+    drawn = (tmp_path / "out/report.html").read_text()
+    caci("run", "study.toml", "--out", "out")
+    assert list((tmp_path / "out").glob("figures/*")) == []
+    page = (tmp_path / "out/report.html").read_text()
+    assert ("<img" in page, "caci report</code>" in page, "earned most" in page) == (False, True, True)
+    caci("report", "out")
+    assert (tmp_path / "out/report.html").read_text() == drawn
+
+
 def test_the_report_is_rebuilt_from_the_stored_tables_alone(caci, tmp_path):
     write_study(tmp_path, {"mechanisms": ["caci"]}, repeats=1)
-    caci("run", "study.toml", "--out", "out")
+    caci("run", "study.toml", "--out", "out", figures=True)
     out = tmp_path / "out"
     first = (out / "report.html").read_text()
     assert "cannot tell" in first
@@ -121,11 +134,19 @@ def test_figure_names_are_safe_and_distinct():
 
 def test_the_audit_passes_sound_mechanisms_and_fails_broken_ones(caci, tmp_path, page):
     write_study(tmp_path, {"mechanisms": ["caci", "adaptive"]})
-    assert "none" in caci("audit", "study.toml", "--out", "out").out
+    assert "none" in caci("audit", "study.toml", "--out", "out", figures=True).out
     page.goto((tmp_path / "out/audit.html").as_uri())
     assert (shown_images(page), page.problems) == (2, [])
     assert page.inner_text(".answer").startswith("No guarantee was broken")
-    assert "regret bound" in set(pd.read_csv(tmp_path / "out/audit.csv").check)
+    [bound] = pd.read_csv(tmp_path / "out/audit.csv").query("check == 'regret bound'").itertuples()
+    write_study(tmp_path, {"mechanisms": ["caci", "random"], "ledger": True})
+    caci("run", "study.toml", "--out", "run")
+    assert bound.value == pytest.approx(
+        results(tmp_path / "run").query("mechanism == 'caci' and repeat == 0").regret.item()
+    )
+    hires = pd.read_parquet(tmp_path / "run/ledger.parquet").query("repeat == 0")
+    assert hires.worker_id.nunique() == 60  # so the lowest bid is among theirs
+    assert bound.limit == pytest.approx((3 * math.cbrt(4 * math.log(200)) + 8) / hires.bid.min() * 200**0.8 + 10)
 
     shutil.copy(os.path.join(os.path.dirname(__file__), "../mechanisms/broken.py"), tmp_path)
     write_study(tmp_path, {"mechanisms": ["caci", "broken:PayAsBid", "broken:Overspender"]})

@@ -1,4 +1,4 @@
-"""Stored work is reused when it is sound and current, and only then."""
+"""TableSource work is reused when it is sound and current, and only then."""
 
 import os
 import signal
@@ -96,10 +96,11 @@ def test_a_file_of_the_users_is_never_replaced(caci, tmp_path, name):
     write_study(tmp_path)
     (tmp_path / "out/figures").mkdir(parents=True)
     (tmp_path / "out" / name).write_text("mine")
-    assert f"{name}: caci did not write this" in caci(*RUN, status=2).err
+    assert f"{name}: caci did not write this" in caci(*RUN, status=2, figures=True).err
     assert (tmp_path / "out" / name).read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_sigkill_during_simulation_and_a_second_writer(caci, shell, tmp_path, gated):
     first = shell.start("caci", *RUN, "--processes", 2, "--no-tracking")
     first.reach(gated, "the gate")
@@ -113,6 +114,7 @@ def test_sigkill_during_simulation_and_a_second_writer(caci, shell, tmp_path, ga
     assert equals_a_clean_run(caci, tmp_path)
 
 
+@pytest.mark.slow
 def test_sigkill_during_collection(caci, shell, tmp_path):
     write_study(tmp_path, {"mechanisms": ["caci"], "ledger": True})
     first = shell.start("caci", *RUN, "--processes", 0, "--no-tracking")
@@ -123,6 +125,7 @@ def test_sigkill_during_collection(caci, shell, tmp_path):
     assert equals_a_clean_run(caci, tmp_path)
 
 
+@pytest.mark.slow
 def test_sigkill_during_ingest(caci, shell, tmp_path):
     for part in range(4):
         caci("generate", "taxi", "--out", f"dump/{part}", "--size", "40MB", "--layout", "single", "--seed", part)
@@ -159,6 +162,7 @@ def test_a_full_disk(caci, tmp_path, small_disk):
 
 
 @pytest.mark.parametrize("stop", ["Ctrl-C", "SIGTERM"])
+@pytest.mark.slow
 def test_an_interrupt_leaves_no_process_behind(shell, gated, stop):
     command = shell.start("caci", *RUN, "--processes", 2)
     command.reach(gated, "the gate")

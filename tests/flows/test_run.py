@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from flows.design import check
-from flows.study import SHIPPED, load_study
+from flows.study.file import SHIPPED, load_study
+from flows.study.resolve import check
 from mechanisms.registry import BUILT_IN
 from tests.flows.studies import TABLE, results, tables, write_study, write_workers
 from tests.real_data import real
@@ -130,6 +130,7 @@ def test_the_shipped_studies_are_valid_and_the_leaderboard_has_every_mechanism()
     assert listed == set(BUILT_IN)
 
 
+@pytest.mark.slow
 def test_the_demo_on_real_dumps_under_prefect_and_dask(shell, tmp_path):
     dumps = "--taxi", real("taxi/shenzhen-2011"), "--yelp", real("yelp/2022-parquet")
     shell.run("caci", "run", "demo", "--out", "out", "--repeats", 2, *dumps)
@@ -137,11 +138,12 @@ def test_the_demo_on_real_dumps_under_prefect_and_dask(shell, tmp_path):
     assert sources.tolist() == ["synthetic"] * 2 + ["real"] * 4
 
 
+@pytest.mark.slow
 def test_a_default_run_is_tracked_stays_on_loopback_and_equals_a_plain_one(caci, shell, tmp_path):
     dataset = {"kind": "taxi", "stand_in": "demo"}
     write_study(tmp_path, {"mechanisms": ["caci", "adaptive", "cmab"], "ledger": True}, ONLINE, dataset=dataset)
     home = {"PREFECT_HOME": str(tmp_path / "prefect")}
-    command = shell.start("caci", "run", "study.toml", "--out", "default", "--processes", 2, env=home)
+    command = shell.start("caci", "run", "study.toml", "--out", "default", "--processes", 2, "--no-figures", env=home)
     assert " | " not in command.wait()  # no log lines
     caci("run", "study.toml", "--out", "plain")
     assert tables(tmp_path / "default") == tables(tmp_path / "plain")

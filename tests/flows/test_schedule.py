@@ -7,9 +7,12 @@ import signal
 from itertools import pairwise
 
 import httpx
+import pytest
 
 from tests.commands import until
 from tests.flows.studies import GATE, TABLE, results, write_study, write_workers
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_served_study_fires_by_itself_retries_and_sees_a_changed_input(caci, shell, tmp_path):
@@ -19,7 +22,9 @@ def test_a_served_study_fires_by_itself_retries_and_sees_a_changed_input(caci, s
     (tmp_path / "fail").touch()
     write_study(tmp_path, {"mechanisms": ["gate:Gate"], "workers": None}, dataset=TABLE)
     home = {"PREFECT_HOME": str(tmp_path / "prefect")}
-    served = shell.start("caci", "serve", "study.toml", "--out", "out", "--every", "5s", "--processes", 1, env=home)
+    served = shell.start(
+        "caci", "serve", "study.toml", "--out", "out", "--every", "5s", "--processes", 1, "--no-figures", env=home
+    )
     address = served.reach(lambda: re.search(r"Prefect UI: (http://127.0.0.1:\d+)", served.output), "the address")[1]
     api, latest = httpx.Client(base_url=f"{address}/api", trust_env=False, timeout=60), tmp_path / "out/latest"
     assert "<html" in api.get(address, follow_redirects=True).text
@@ -75,7 +80,7 @@ def test_a_schedule_survives_being_killed_during_a_firing_and_stops_cleanly(shel
     (tmp_path / "gate.py").write_text(GATE)
     (tmp_path / "hold").touch()
     write_study(tmp_path, {"mechanisms": ["gate:Gate"]})
-    command = "caci", "serve", "study.toml", "--out", "out", "--every", "3s", "--processes", 1
+    command = "caci", "serve", "study.toml", "--out", "out", "--every", "3s", "--processes", 1, "--no-figures"
     killed = shell.start(*command)
     killed.reach(lambda: list(tmp_path.glob("waiting-*")), "the gate")
     assert "another caci is serving" in shell.run(*command, status=2)

@@ -3,7 +3,7 @@ import json
 import pytest
 import yaml
 
-from etl import folder
+from etl.files import folder
 from tests.commands import ROOT, free_port, until
 from tests.flows.studies import results, write_study
 
@@ -45,6 +45,7 @@ def test_kubernetes_has_the_same_parts_and_exposes_none():
     assert not {"Secret", "Ingress"} & {resource["kind"] for resource in RESOURCES}
 
 
+@pytest.mark.slow
 def test_the_local_topology_deploys_prefect_yaml_and_runs_it_through_a_process_worker(caci, shell, tmp_path):
     port = free_port()
     topology = shell.start("python", INFRA / "local.py", "stack", "--port", port, "--scheduler-port", free_port())

@@ -46,3 +46,12 @@ class Counting(Level):
     def __init__(self, task):
         super().__init__(task)
         self.seen = Counter()
+
+
+class Summing(Level):
+    def __init__(self, task):
+        super().__init__(task)
+        self.total = 0.0
+
+    def observe(self, workers, rewards):
+        self.total += rewards.sum()

@@ -5,7 +5,7 @@ import numpy as np
 from etl.options import TaxiOptions, YelpOptions
 from etl.prepare import prepare
 from etl.workers import read_workers
-from mechanisms.world import Endless, Listed
+from mechanisms.simulation.world import SyntheticCrowd, TableCrowd
 
 
 def _radius(x, centre):
@@ -23,24 +23,26 @@ def _terraces(x):
 
 # None of these had a part in choosing the defaults. Keep it so: tune on other fields.
 UNSEEN = {
-    "ring": Endless(2, lambda x: 0.1 + 0.8 * np.exp(-(((_radius(x, 0.5) - 0.33) / 0.06) ** 2))),
-    "diagonal ridge": Endless(2, lambda x: 0.9 * np.exp(-np.abs(x[:, 0] - x[:, 1]) / 0.1)),
-    "slanted cliff": Endless(2, lambda x: np.where(x[:, 0] + 0.6 * x[:, 1] > 1.05, 0.8, 0.25)),
-    "swirl": Endless(2, _swirl),
-    "saddle": Endless(2, lambda x: 0.5 + 1.8 * (x[:, 0] - 0.5) * (x[:, 1] - 0.5)),
-    "crater": Endless(2, lambda x: np.where(_radius(x, (0.4, 0.6)) < 0.25, 0.05, 0.85)),
-    "spike in a corner": Endless(2, lambda x: 0.15 + 0.8 * np.exp(-_radius(x, (0, 1)) / 0.1)),
-    "terraces on caci's grid": Endless(2, _terraces),
-    "two islands": Endless(2, lambda x: 0.3 + 0.6 * (_radius(x, 0.8) < 0.07) + 0.3 * (_radius(x, 0.3) < 0.2)),
-    "parabolic valley": Endless(2, lambda x: np.minimum(0.05 + 1.2 * np.abs(x[:, 1] - 4 * (x[:, 0] - 0.5) ** 2), 0.9)),
-    "shell, 3 contexts": Endless(3, lambda x: np.where(np.abs(_radius(x, 0.45) - 0.4) < 0.08, 0.7, 0.2)),
-    "nearly level": Endless(2, lambda x: 0.28 + 0.04 * x[:, 1]),
-    "sawtooth, 1 context": Endless(1, lambda x: 0.1 + 0.8 * (4.5 * x[:, 0] % 1)),
-    "parity, 3 contexts": Endless(3, lambda x: 0.2 + 0.6 * ((x > 0.5).sum(axis=1) % 2)),
-    "weakest link, 4 contexts": Endless(4, lambda x: x.min(axis=1)),
-    "cone, 5 contexts": Endless(5, lambda x: np.maximum(1 - _radius(x, 0.65), 0)),
-    "threshold on 1 of 6": Endless(6, lambda x: np.where(x[:, 3] > 0.72, 0.75, 0.3)),
-    "constant, 6 contexts": Endless(6, lambda x: np.full(len(x), 0.4)),
+    "ring": SyntheticCrowd(2, lambda x: 0.1 + 0.8 * np.exp(-(((_radius(x, 0.5) - 0.33) / 0.06) ** 2))),
+    "diagonal ridge": SyntheticCrowd(2, lambda x: 0.9 * np.exp(-np.abs(x[:, 0] - x[:, 1]) / 0.1)),
+    "slanted cliff": SyntheticCrowd(2, lambda x: np.where(x[:, 0] + 0.6 * x[:, 1] > 1.05, 0.8, 0.25)),
+    "swirl": SyntheticCrowd(2, _swirl),
+    "saddle": SyntheticCrowd(2, lambda x: 0.5 + 1.8 * (x[:, 0] - 0.5) * (x[:, 1] - 0.5)),
+    "crater": SyntheticCrowd(2, lambda x: np.where(_radius(x, (0.4, 0.6)) < 0.25, 0.05, 0.85)),
+    "spike in a corner": SyntheticCrowd(2, lambda x: 0.15 + 0.8 * np.exp(-_radius(x, (0, 1)) / 0.1)),
+    "terraces on caci's grid": SyntheticCrowd(2, _terraces),
+    "two islands": SyntheticCrowd(2, lambda x: 0.3 + 0.6 * (_radius(x, 0.8) < 0.07) + 0.3 * (_radius(x, 0.3) < 0.2)),
+    "parabolic valley": SyntheticCrowd(
+        2, lambda x: np.minimum(0.05 + 1.2 * np.abs(x[:, 1] - 4 * (x[:, 0] - 0.5) ** 2), 0.9)
+    ),
+    "shell, 3 contexts": SyntheticCrowd(3, lambda x: np.where(np.abs(_radius(x, 0.45) - 0.4) < 0.08, 0.7, 0.2)),
+    "nearly level": SyntheticCrowd(2, lambda x: 0.28 + 0.04 * x[:, 1]),
+    "sawtooth, 1 context": SyntheticCrowd(1, lambda x: 0.1 + 0.8 * (4.5 * x[:, 0] % 1)),
+    "parity, 3 contexts": SyntheticCrowd(3, lambda x: 0.2 + 0.6 * ((x > 0.5).sum(axis=1) % 2)),
+    "weakest link, 4 contexts": SyntheticCrowd(4, lambda x: x.min(axis=1)),
+    "cone, 5 contexts": SyntheticCrowd(5, lambda x: np.maximum(1 - _radius(x, 0.65), 0)),
+    "threshold on 1 of 6": SyntheticCrowd(6, lambda x: np.where(x[:, 3] > 0.72, 0.75, 0.3)),
+    "constant, 6 contexts": SyntheticCrowd(6, lambda x: np.full(len(x), 0.4)),
 }
 
 
@@ -49,4 +51,4 @@ def from_dump(kind, path, cache, *, trace=False):
     prepared = prepare(kind, [str(path)], options, cache=str(cache), trace=trace)
     workers = read_workers(prepared.trace if trace else prepared.workers)
     columns = ("person", "contexts", "ability", "slot", "reviews", "good_reviews")
-    return Listed(**{name: getattr(workers, name) for name in columns})
+    return TableCrowd(**{name: getattr(workers, name) for name in columns})

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from etl.synthetic import field
-from mechanisms import Task, Workers, state
-from mechanisms.adaptive.learning import Adaptive
-from mechanisms.simulation import Run, simulate
-from mechanisms.world import Endless, Listed, World, available
+from mechanisms import Task, Workers
+from mechanisms.adaptive.adaptive import Adaptive
+from mechanisms.live import state
+from mechanisms.simulation.fields import field
+from mechanisms.simulation.runs import Run, simulate
+from mechanisms.simulation.world import SyntheticCrowd, TableCrowd, World, available
 from tests.mechanisms.crowds import UNSEEN, from_dump
 from tests.mechanisms.worlds import ledger, synthetic, table
 from tests.real_data import real
@@ -36,7 +37,7 @@ def online(dims=2, returning=True):
 
 @pytest.mark.parametrize("name", ["product", "mean", "bumps"])
 def test_the_synthetic_fields_at_the_papers_sizes(name):
-    crowd, names = Endless(2, field(name, 2, 2000)), ("adaptive", "adaptive-commit", "caci")
+    crowd, names = SyntheticCrowd(2, field(name, 2, 2000)), ("adaptive", "adaptive-commit", "caci")
     adaptive, commit, caci = shares(crowd, "offline", 10**5, 150, 4e4, *names)
     assert adaptive >= 0.98
     assert 1 - adaptive <= (1 - caci) / 5
@@ -52,7 +53,7 @@ def test_it_is_never_more_than_a_point_below_caci(name):
 
 @pytest.mark.parametrize("dims", range(1, 7))
 def test_irrelevant_contexts_cost_little(dims):
-    crowd = Endless(dims, lambda x: 0.5 + 0.4 * np.sin(7 * x[:, -1]))
+    crowd = SyntheticCrowd(dims, lambda x: 0.5 + 0.4 * np.sin(7 * x[:, -1]))
     assert shares(crowd, "online", 200, 10, 1e4, "adaptive") >= 0.98
 
 
@@ -67,13 +68,13 @@ def test_contexts_that_say_nothing_cost_nothing():
 def test_a_narrow_peak_is_found_even_where_all_bids_are_equal():
     x = np.random.default_rng(0).random((20_000, 2))
     ability = np.maximum(0.5 * x[:, 1], np.exp(-((x - (0.6, 0.2)) ** 2).sum(axis=1) / 0.01))
-    crowd = Listed(np.arange(len(x)), x, ability, bid=np.full(len(x), 0.5))
+    crowd = TableCrowd(np.arange(len(x)), x, ability, bid=np.full(len(x), 0.5))
     assert shares(crowd, "offline", len(x), 100, 6e4, "adaptive", repeats=4) >= 0.8  # the slope alone gives 0.55
 
 
 def test_contexts_that_fill_a_sliver_of_their_range():
     x = np.random.default_rng(0).random((20_000, 2))
-    crowd = Listed(np.arange(len(x)), 0.4 + 0.02 * x, x[:, 0] * x[:, 1])
+    crowd = TableCrowd(np.arange(len(x)), 0.4 + 0.02 * x, x[:, 0] * x[:, 1])
     assert shares(crowd, "online", 200, 10, 2e4, "adaptive") >= 0.95
 
 
@@ -139,7 +140,7 @@ def test_commit_explores_longer_where_people_differ():
     def explored(crowd):
         return simulate(World(crowd, "offline", 3000, 30, 1), [Run("adaptive-commit", 2e4)])[0].explore_spent / 2e4
 
-    assert explored(Endless(2, field("mean", 2, 0))) < 0.04
+    assert explored(SyntheticCrowd(2, field("mean", 2, 0))) < 0.04
     assert explored(all_or_nothing(3000)) == pytest.approx(0.2, abs=0.002)
 
 
@@ -187,9 +188,9 @@ def test_scores_stay_sound_and_state_small_when_every_reward_is_the_same(dims, r
 
 def test_another_process_with_other_threads_gets_the_same_result():
     code = (
-        "from etl.synthetic import field; from mechanisms.simulation import Run, simulate;"
-        "from mechanisms.world import Endless, World;"
-        "print(simulate(World(Endless(2, field('product', 2, 0)), 'online', 60, 5, 1), [Run('adaptive', 5000)]))"
+        "from mechanisms.simulation.fields import field; from mechanisms.simulation.runs import Run, simulate;"
+        "from mechanisms.simulation.world import SyntheticCrowd, World;"
+        "print(simulate(World(SyntheticCrowd(2, field('product', 2, 0)), 'online', 60, 5, 1), [Run('adaptive', 5000)]))"
     )
     threads = {"OMP_NUM_THREADS": "3", "OPENBLAS_NUM_THREADS": "3"}
     printed = subprocess.check_output([sys.executable, "-c", code], env=os.environ | threads, text=True)

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
-from mechanisms.adaptive.model import Model, Outlook
+from mechanisms.adaptive.gaussian_process import GaussianProcess
+from mechanisms.adaptive.model import Model, ScoreWeights
 from mechanisms.adaptive.planes import Planes
-from mechanisms.adaptive.process import Process
 from mechanisms.adaptive.tree import grow
 from mechanisms.workers import Workers
 
-MEAN = Outlook(0.0, 0.0, 0.0)
+MEAN = ScoreWeights(0.0, 0.0, 0.0)
 
 
 def sites(contexts, rewards):
@@ -32,9 +32,9 @@ def matern(a, b, variance, reach):
 
 
 def test_the_posterior_is_the_textbooks():
-    rng, process = np.random.default_rng(0), Process(3)
+    rng, process = np.random.default_rng(0), GaussianProcess(3)
     x, y, noise = rng.random((37, 3)), rng.random(37), rng.uniform(0.001, 0.3, 37)
-    kernel = (process.variance, process.reach)
+    kernel = (process.variance, process.length_scales)
     prior = matern(x, x, *kernel) + 0.01**2 * np.eye(37)
     inverse = np.linalg.inv(prior + np.diag(noise))
     fitted = process.fit(x, y, noise, 0.4)
@@ -70,7 +70,7 @@ def test_a_box_is_cut_at_an_edge_and_otherwise_in_the_middle():
 
 def test_contexts_that_say_nothing_get_long_scales():
     x = np.random.default_rng(1).random((6000, 4))
-    reach = taught(x, 0.5 + 0.4 * np.sin(9 * x[:, 2])).surface.process.reach
+    reach = taught(x, 0.5 + 0.4 * np.sin(9 * x[:, 2])).surface.process.length_scales
     assert np.delete(reach, 2).min() > 4 * reach[2]
 
 

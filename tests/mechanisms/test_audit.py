@@ -1,9 +1,12 @@
+import math
+
 import pytest
 
 from mechanisms import MechanismError
-from mechanisms.audit import audit, regret_bound
-from mechanisms.simulation import Run, simulate
-from mechanisms.world import World
+from mechanisms.paper.regret import regret_bound
+from mechanisms.simulation.audit import audit
+from mechanisms.simulation.runs import Run, simulate
+from mechanisms.simulation.world import World
 from tests.mechanisms.worlds import EVERY, synthetic, table
 
 pytestmark = pytest.mark.usefixtures("small_chunks")
@@ -55,7 +58,16 @@ def test_a_winners_curve_is_flat_up_to_its_critical_payment_and_zero_beyond():
 
 def test_the_regret_bound():
     assert regret_bound(1e5, 150, 2, 1, 2**0.5, 0.2) == pytest.approx((3 * 46.051702 ** (1 / 3) + 8) / 0.2 * 1e4 + 300)
-    assert "regret bound" in verdicts(synthetic("offline"), "caci", lipschitz=2**0.5)
+    world, runs = synthetic("offline"), [Run("caci", 150), Run("caci", 400)]
+    found = [one for one in audit(world, runs, lipschitz=2**0.5).findings if one.check == "regret bound"]
+    lowest_bid = next(world.chunks()).bids.min()
+    for one, run in zip(found, runs, strict=True):
+        baseline, caci = simulate(world, [Run("baseline", run.budget), run])
+        assert one.value == pytest.approx(baseline.expected_reward - caci.expected_reward)
+        assert one.limit == pytest.approx(
+            (3 * math.cbrt(4 * math.log(run.budget)) + 8) / lowest_bid * run.budget**0.8 + 10
+        )
+        assert one.verdict == "measured"  # the bound is above the baseline's whole reward
 
 
 @pytest.mark.parametrize(("name", "message"), [("NotANumber", "slot 1: score"), ("Twice", "distinct positions")])

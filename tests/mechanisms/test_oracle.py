@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mechanisms.draws import uniform
-from mechanisms.simulation import Run, create
+from mechanisms.kernels.draws import uniform
+from mechanisms.simulation.runs import Run, create
 from tests.mechanisms import oracle
 from tests.mechanisms.worlds import ledger, synthetic, worlds
 
@@ -15,9 +15,9 @@ PAPER = [("baseline", "offline"), ("baseline", "online"), ("caci", "offline"), (
 
 def literal_slots(world):
     for chunk in world.chunks():
-        line = chunk.lineup
+        line = chunk.arrays
         for number, start, stop in zip(line.numbers, line.starts, line.stops, strict=True):
-            columns = line.ids[start:stop], chunk.workers.contexts[start:stop], line.asks[start:stop]
+            columns = line.ids[start:stop], chunk.workers.contexts[start:stop], line.scaled_bids[start:stop]
             workers = zip(*(column.tolist() for column in (*columns, line.ability[start:stop])), strict=True)
             yield int(number), [dict(zip(["id", "context", "bid", "ability"], row, strict=True)) for row in workers]
 

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mechanisms.auction import Desk, auction, hold
+from mechanisms.auction import AuctionBuffers, auction, run_auction
 from mechanisms.money import TICKS
-from mechanisms.simulation import Run, simulate
+from mechanisms.simulation.runs import Run, simulate
 from tests.mechanisms.worlds import EVERY, LEARNERS, ledger, synthetic, worlds
 
 pytestmark = pytest.mark.usefixtures("small_chunks")
@@ -46,7 +46,7 @@ def test_a_winners_payment_is_its_critical_bid(name, setting, data):
         """The payment when the worker bids this in that one slot, or None if it loses."""
 
         def change(slots):
-            return slots.with_bid(hire.worker, bid, world.bid_max) if slots.lineup.numbers[0] == hire.slot else slots
+            return slots.with_bid(hire.worker, bid, world.bid_max) if slots.arrays.numbers[0] == hire.slot else slots
 
         again = ledger(world, run, change=change, step=1)
         return next(iter(again.payment[(again.slot == hire.slot) & (again.worker == hire.worker)]), None)
@@ -86,12 +86,14 @@ def test_cents_and_yuan_give_the_same_decisions(name, setting):
 
 
 @settings(max_examples=200)
-@given(seed=st.integers(0, 10**6), size=st.integers(1, 300), levels=st.sampled_from([2, 5, 10**6]), bar=st.floats(0, 9))
-def test_the_auction_ranks_like_a_stable_sort_wherever_its_bar_is(seed, size, levels, bar):
+@given(
+    seed=st.integers(0, 10**6), size=st.integers(1, 300), levels=st.sampled_from([2, 5, 10**6]), cutoff=st.floats(0, 9)
+)
+def test_the_auction_ranks_like_a_stable_sort_wherever_its_cutoff_is(seed, size, levels, cutoff):
     rng = np.random.default_rng(seed)
     scores, bids = rng.integers(0, levels, size) / levels, rng.integers(1, levels + 1, size) / levels
-    k, desk = int(rng.integers(1, size + 1)), Desk.of(size)
-    desk.bar[0] = bar
-    hold(scores, np.arange(size), bids, 0, k, TICKS, desk)
-    assert desk.chosen[:k].tolist() == np.argsort(-scores / bids, kind="stable")[:k].tolist()
-    assert desk.ticks[:k].tolist() == auction(scores, bids, k, TICKS)[1].tolist()
+    k, buffers = int(rng.integers(1, size + 1)), AuctionBuffers.of(size)
+    buffers.cutoff[0] = cutoff
+    run_auction(scores, np.arange(size), bids, 0, k, TICKS, buffers)
+    assert buffers.chosen[:k].tolist() == np.argsort(-scores / bids, kind="stable")[:k].tolist()
+    assert buffers.ticks[:k].tolist() == auction(scores, bids, k, TICKS)[1].tolist()

@@ -7,9 +7,10 @@ from decimal import Decimal
 import numpy as np
 import pytest
 
-from mechanisms import MechanismError, Recruiter, RoundRefusedError, recruiter
-from mechanisms.simulation import Run
-from mechanisms.world import World
+from mechanisms import MechanismError, Recruiter, RoundRefusedError
+from mechanisms.live import recruiter
+from mechanisms.simulation.runs import Run
+from mechanisms.simulation.world import World
 from tests.mechanisms.worlds import LEARNERS, ledger, synthetic, table
 
 pytestmark = pytest.mark.usefixtures("small_chunks")
@@ -37,7 +38,7 @@ def test_round_by_round_gives_the_simulators_ledger(name, returning, reload):
 
     def drive(live):
         for chunk in world.chunks():
-            for s, slot in enumerate(chunk.lineup.numbers):
+            for s, slot in enumerate(chunk.arrays.numbers):
                 workers = chunk.workers[chunk.rows(s)]
                 offers = live.hire(workers.ids, workers.contexts, chunk.bids[chunk.rows(s)])
                 rows.extend((slot, offer.worker_id, offer.payment, offer.rank is None) for offer in offers)

@@ -8,13 +8,15 @@ from scipy import stats
 
 from mechanisms import MechanismError, Task, Workers
 from mechanisms.auction import auction
-from mechanisms.committing import EpsFirst, exploration_budget
-from mechanisms.draws import beta
 from mechanisms.grid import Grid, granularity
-from mechanisms.learning import CcMab, OnlineCaci
+from mechanisms.kernels.draws import beta
+from mechanisms.paper.offline_caci import exploration_budget
+from mechanisms.paper.online_caci import OnlineCaci
 from mechanisms.registry import resolve
-from mechanisms.simulation import Run, create, learned_cells, simulate
-from mechanisms.world import World
+from mechanisms.rivals.cc_mab import CcMab
+from mechanisms.rivals.eps_first import EpsFirst
+from mechanisms.simulation.runs import Run, create, learned_cells, simulate
+from mechanisms.simulation.world import World
 from tests.mechanisms.worlds import ledger, synthetic, table
 
 

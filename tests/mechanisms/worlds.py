@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from hypothesis import strategies as st
 
-from etl.synthetic import field
-from mechanisms import Mechanism
-from mechanisms.ledger import Hires
 from mechanisms.registry import BUILT_IN
-from mechanisms.simulation import Play
-from mechanisms.world import Endless, Listed, World
+from mechanisms.simulation.fields import field
+from mechanisms.simulation.ledger import Hires
+from mechanisms.simulation.loops import run_plain
+from mechanisms.simulation.runs import Simulation
+from mechanisms.simulation.world import SyntheticCrowd, TableCrowd, World
 
 COLUMNS = [column.name for column in dataclasses.fields(Hires)]
 EVERY = [
@@ -24,13 +24,13 @@ LEARNERS = [(name, setting) for name, setting in EVERY if "baseline" not in name
 
 
 def synthetic(setting, size=60, k=5, seed=1, dims=2, **options):
-    return World(Endless(dims, field("product", dims, 0)), setting, size, k, seed, **options)
+    return World(SyntheticCrowd(dims, field("product", dims, 0)), setting, size, k, seed, **options)
 
 
 def table(size=80, dims=2, seed=0, **columns):
     rng = np.random.default_rng(seed)
     columns = {"person": np.arange(size), "contexts": rng.random((size, dims)), "ability": rng.random(size), **columns}
-    return Listed(**columns)
+    return TableCrowd(**columns)
 
 
 @st.composite
@@ -60,12 +60,12 @@ def worlds(draw, setting):
 def ledger(world, run, *, change=lambda slots: slots, step=None, stepwise=False):
     """All hires of a run. `step` cuts the chunks smaller; `stepwise` avoids the mechanism's compiled loop."""
     parts = []
-    play = Play(world, [run], lambda hires: parts.append(pd.DataFrame(vars(hires))))
+    play = Simulation(world, [run], lambda hires: parts.append(pd.DataFrame(vars(hires))))
     for chunk in world.chunks():
         for first in range(0, len(chunk), step or len(chunk)):
             slots = change(chunk[first : first + (step or len(chunk))])
             if stepwise:
-                Mechanism._play(play.mechanism, play.ledger, slots)
+                run_plain(play.mechanism, play.ledger, slots)
             else:
                 play.advance(slots)
             if not play.ledger.open:

@@ -1,0 +1,26 @@
+"""JSON with a checksum, for work that is computed again if it is damaged: the cache's receipts, and partitions."""
+
+import json
+from typing import Any
+
+from etl.files import digest, storage
+
+
+def _with_checksum(body: bytes) -> bytes:
+    return b'{"checksum": "%b", "content": %b}' % (digest.of_bytes(body).encode(), body)
+
+
+_BODY = slice(len(_with_checksum(b"")) - 1, -1)
+
+
+def write(path: str, content: dict[str, Any]) -> None:
+    storage.write_bytes(path, _with_checksum(json.dumps(content).encode()))
+
+
+def read(path: str) -> dict[str, Any] | None:
+    """None if the file is missing or damaged."""
+    try:
+        stored = storage.read_bytes(path)
+    except FileNotFoundError:
+        return None
+    return dict(json.loads(stored[_BODY])) if stored == _with_checksum(stored[_BODY]) else None

@@ -1,0 +1,58 @@
+"""Digests of values, of source code and of files. A file is hashed in blocks, so that many processes can share one."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import xxhash
+
+from etl.files import storage
+
+HASH_BLOCK_BYTES = 128 * 2**20
+_READ_BYTES = 2**18  # stays in the processor's cache between the read and the hash
+
+
+def of_values(*values: Any) -> str:
+    """A digest of anything that JSON can hold. Some figures and deployments are named by it, so it must not change."""
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:24]
+
+
+@cache
+def of_source(package: ModuleType) -> str:
+    """A digest of every Python file of a package."""
+    hasher = xxhash.xxh3_128()
+    for path in sorted(Path(package.__path__[0]).rglob("*.py")):
+        hasher.update(path.read_bytes())
+    return hasher.hexdigest()
+
+
+def of_bytes(content: bytes) -> str:
+    return xxhash.xxh3_128_hexdigest(content)
+
+
+def block_starts(size: int) -> range:
+    return range(0, max(size, 1), HASH_BLOCK_BYTES)
+
+
+def of_block(path: str, start: int = 0, size: int = HASH_BLOCK_BYTES) -> str:
+    hasher, space = xxhash.xxh3_128(), memoryview(bytearray(_READ_BYTES))
+    with storage.reading(path) as stream:
+        stream.seek(start)
+        while size and (length := stream.readinto(space[:size])):  # type: ignore[attr-defined]
+            hasher.update(space[:length])
+            size -= length
+    return hasher.hexdigest()
+
+
+def of_blocks(hashes: Sequence[str]) -> str:
+    return hashes[0] if len(hashes) == 1 else of_bytes(json.dumps(hashes).encode())
+
+
+def content_hash(path: str) -> str:
+    """The hash of a file's bytes."""
+    system, inner = storage.locate(path)
+    return of_blocks([of_block(path, start) for start in block_starts(system.size(inner))])

@@ -1,0 +1,133 @@
+"""An output folder: one writer at a time, and no file of the user's is ever replaced."""
+
+import os
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+
+from filelock import FileLock, Timeout
+
+from etl.errors import InputError
+from etl.files import storage
+
+PRIVATE = ".caci"
+# Object stores have no locks, so the holder renews a lease, and one that stays unrenewed this long is free.
+LEASE_SECONDS = 15.0
+
+
+class BusyError(InputError):
+    """Another writer holds the folder."""
+
+
+def private(folder: str, *names: str) -> str:
+    """A path in the part of an output folder that holds our own bookkeeping."""
+    return storage.join(folder, PRIVATE, *names)
+
+
+def owned(folder: str) -> set[str]:
+    """The names, relative to the folder, that caci has written there."""
+    try:
+        return set(storage.read_json(private(folder, "owned.json")))
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        return set()
+
+
+def refuse_foreign(folder: str, names: Iterable[str]) -> None:
+    """Fail if writing these names would replace something that caci did not write."""
+    if storage.is_local(folder) and os.path.exists(folder) and not os.path.isdir(folder):
+        raise InputError(f"{folder}: is a file, and --out needs a folder")
+    for name in sorted(set(names) - owned(folder)):
+        if storage.exists(storage.join(folder, name)):
+            raise InputError(f"{storage.join(folder, name)}: caci did not write this; move it or choose another --out")
+
+
+def claim(folder: str, names: Iterable[str]) -> None:
+    """Record these names as ours. Call it under `locked`, before writing them."""
+    wanted = set(names)
+    refuse_foreign(folder, wanted)
+    storage.write_json(private(folder, "owned.json"), sorted(owned(folder) | wanted))
+
+
+def release(folder: str, names: Iterable[str]) -> None:
+    """Delete those of these names that are ours, and forget them."""
+    ours = owned(folder)
+    if going := ours & set(names):
+        for name in going:
+            storage.remove(storage.join(folder, name))
+        storage.write_json(private(folder, "owned.json"), sorted(ours - going))
+
+
+@contextmanager
+def locked(folder: str) -> Iterator[None]:
+    """Be the folder's only writer. The lock dies with this process."""
+    refuse_foreign(folder, [])
+    with _file_lock(folder) if storage.is_local(folder) else _lease(folder):
+        for name in storage.names(folder):
+            if name.startswith(storage.UNFINISHED):
+                storage.remove(storage.join(folder, name))
+        yield
+
+
+def _busy(folder: str) -> BusyError:
+    return BusyError(f"{folder}: another caci is writing to this folder; wait for it or choose another --out")
+
+
+@contextmanager
+def _file_lock(folder: str) -> Iterator[None]:
+    lock = FileLock(storage.absolute(private(folder, "lock")), timeout=0, thread_local=False)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise _busy(folder) from None
+    except (PermissionError, NotADirectoryError, FileNotFoundError, FileExistsError) as error:
+        raise InputError(f"{folder}: cannot write here ({error.strerror})") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def _lease(folder: str) -> Iterator[None]:
+    """Leases are numbered and created only if absent, so of two that take over a dead holder's, one wins."""
+    leases = private(folder, "leases")
+    earlier = storage.names(leases)
+    if earlier and _is_renewed(storage.join(leases, earlier[-1])):
+        raise _busy(folder)
+    system, mine = storage.locate(storage.join(leases, f"{int(earlier[-1]) + 1 if earlier else 0:012d}"))
+    try:
+        system.pipe_file(mine, b"taken", mode="create")
+    except FileExistsError:
+        raise _busy(folder) from None
+    done = threading.Event()
+
+    def renew() -> None:
+        while not done.wait(LEASE_SECONDS / 10):
+            with suppress(OSError):  # the next renewal may get through
+                system.pipe_file(mine, str(time.time()).encode())
+
+    renewer = threading.Thread(target=renew, daemon=True)
+    renewer.start()
+    try:
+        for name in earlier:
+            storage.remove(storage.join(leases, name))
+        yield
+    finally:
+        done.set()
+        renewer.join()
+        system.pipe_file(mine, b"released")
+
+
+def _is_renewed(lease: str) -> bool:
+    """Watch the lease instead of reading a time from it: the holder's clock is not ours."""
+    try:
+        first = storage.read_bytes(lease)
+        deadline = time.monotonic() + LEASE_SECONDS
+        while first != b"released" and time.monotonic() < deadline:
+            time.sleep(LEASE_SECONDS / 30)
+            if (now := storage.read_bytes(lease)) != first:
+                return now != b"released"
+    except FileNotFoundError:
+        return True  # another writer has just taken over
+    return False

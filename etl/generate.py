@@ -1,0 +1,85 @@
+"""Seeded stand-ins for the real dumps, in their layouts and with their kinds of dirt.
+
+A kind's generator is a module with:
+    NAMES: a pattern for every file name that it can write.
+    Plan(size, seed, layout): with the `names` of its files, a number of `shards`, and whether those are `joined`.
+    write_shard((plan, shard, folder)): writes whole files, or if the shards are joined, NAME.SHARD for each name.
+"""
+
+import os
+import re
+import shutil
+
+from etl.errors import InputError
+from etl.files import folder, storage
+from etl.kinds import KINDS
+from etl.parallel import Processes
+
+_SIZES = range(1000, 10**13 + 1)
+_HERE = Processes()
+
+
+def parse_size(text: str) -> int:
+    """Bytes, from a spelling such as 500MB, 1.8GB or 64MiB."""
+    if not (match := re.fullmatch(r"(\d{1,15}(?:\.\d+)?) *(?:([kmgt])(i?))?b?", text.strip().lower())):
+        raise InputError(f"{text!r} is not a size such as 500MB or 1.8GB")
+    power = " kmgt".index(match[2] or " ")
+    return _checked(round(float(match[1]) * (1024 if match[3] else 1000) ** power))
+
+
+def _checked(size: int) -> int:
+    if size not in _SIZES:
+        raise InputError(f"a size of {size:,} bytes is outside 1KB to 10TB")
+    return size
+
+
+def choose_layout(kind: str, layout: str | None) -> str:
+    """The layout, or the kind's default."""
+    if kind not in KINDS:
+        raise InputError(f"cannot generate {kind!r}; choose {' or '.join(KINDS)}")
+    layouts = KINDS[kind].layouts
+    if (layout := layout or layouts[0]) not in layouts:
+        raise InputError(f"{layout!r} is not a layout of {kind}; choose {' or '.join(layouts)}")
+    return layout
+
+
+def generate(
+    kind: str, out: str, size: int, *, seed: int = 0, layout: str | None = None, processes: Processes = _HERE
+) -> None:
+    """Write a dump of about `size` bytes, in place of any that caci wrote there. The caller holds the folder's lock."""
+    layout = choose_layout(kind, layout)
+    if seed < 0:
+        raise InputError(f"the seed is {seed}, and must not be negative")
+    out = storage.absolute(out)
+    module = KINDS[kind].generator()
+    plan = module.Plan(_checked(size), seed, layout)
+    folder.refuse_foreign(out, plan.names)
+    _require_room(out, size)
+    folder.release(out, {name for name in folder.owned(out) if module.NAMES.fullmatch(name)} - set(plan.names))
+    folder.claim(out, plan.names)
+    # A big file is made in shards, by any process, which one task then strings together.
+    shards = folder.private(out, "shards")
+    try:
+        target = shards if plan.joined else out
+        jobs = [(plan, shard, target) for shard in range(plan.shards)]
+        processes.map(module.write_shard, jobs, label=f"Generating the {kind} dump")
+        if plan.joined:
+            joins = [(storage.join(shards, name), plan.shards, storage.join(out, name)) for name in plan.names]
+            processes.map(_string_together, joins, label="Joining the shards")
+    finally:
+        storage.remove(shards)
+
+
+def _require_room(out: str, size: int) -> None:
+    if storage.is_local(out):
+        os.makedirs(out, exist_ok=True)
+        if size > (free := shutil.disk_usage(out).free):
+            raise InputError(f"{out}: has room for {free:,} bytes, and the dump needs {size:,}")
+
+
+def _string_together(job: tuple[str, int, str]) -> None:
+    stem, shards, path = job
+    with storage.writing(path) as target:
+        for shard in range(shards):
+            with storage.reading(f"{stem}.{shard}") as source:
+                shutil.copyfileobj(source, target, 2**20)

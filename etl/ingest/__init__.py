@@ -1,0 +1,1 @@
+"""What all kinds of dump share: a preview, parallel parsing, grouping by id, and the account of dropped rows."""

@@ -1,0 +1,109 @@
+"""Where each dropped row stands in the dump, and why it was dropped."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+from etl.errors import InputError
+from etl.files import storage
+from etl.files.cache import Draft, stamped
+from etl.ingest.parsing import Parsed
+
+DROPPED = "dropped.parquet"
+UNPARSABLE = {"unparsable": "The line could not be read."}  # the reason that every kind of dump has
+_LABEL = pa.dictionary(pa.int32(), pa.string())
+_SCHEMA = pa.schema([("file", _LABEL), ("line", pa.int64()), ("reason", _LABEL)])
+_TOLERATED_ROWS = 5  # a title or a note would be too large a share of a tiny file
+_SORTED_ROWS = 8_000_000  # longer lists are written in sorted runs of about this length
+
+
+def note(draft: Draft, reasons: Iterable[str], **lines: NDArray[np.int64]) -> dict[str, int]:
+    """Record a task's dropped lines, numbered through the dump, under some of the kind's `reasons`.
+
+    Returns the counts. A line and its reason are stored as one number, so that sorting those sorts the lines.
+    """
+    known = [*UNPARSABLE, *reasons]
+    marks = np.concatenate([found * len(known) + known.index(reason) for reason, found in lines.items()])
+    draft.scratch("dropped", pa.table({"mark": marks}))
+    return {reason: len(found) for reason, found in lines.items()}
+
+
+class LineFinder:
+    """Turns lines numbered through the dump into files and their own lines."""
+
+    def __init__(self, parsed: Parsed) -> None:
+        self.files: list[str] = []
+        starts, first_lines = [], []
+        for part, position in zip(parsed.parts, parsed.offsets, strict=True):
+            for span in storage.read_parquet(part.path("spans")).to_pylist():
+                if span["first_line"] is not None:
+                    self.files.append(span["file"])
+                    starts.append(position)
+                    first_lines.append(span["first_line"])
+                position += span["lines"]
+        self._starts, self._first_lines = np.array(starts, np.int64), np.array(first_lines, np.int64)
+
+    def of(self, lines: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        file = np.searchsorted(self._starts, lines, side="right") - 1
+        return file, lines - self._starts[file] + self._first_lines[file]
+
+
+def first_unparsable(parsed: Parsed, most: int = 3) -> str:
+    """The places of the first few unparsable rows."""
+    lines = np.concatenate([found[:most] for found in _unparsable(parsed.holding("unparsable", "unparsable")[:most])])
+    places = LineFinder(parsed)
+    return "; ".join(f"{places.files[file]}, line {line}" for file, line in zip(*places.of(lines[:most]), strict=True))
+
+
+def refuse_unparsable(parsed: Parsed, place: str, rows: str, share: float) -> None:
+    """Fail if too many of these `rows` (fixes, users, reviews) are unparsable."""
+    bad = parsed.total(f"unparsable_{rows}")
+    read = bad + parsed.total(rows)
+    if bad > share * read and (bad > _TOLERATED_ROWS or 2 * bad > read or not share):
+        layout = next(found["description"] for found in parsed.recognised if found["traits"]["counts_as"] == rows)
+        raise InputError(
+            f"{place}: {bad:,} of {read:,} {rows} are unparsable, more than the {share * 100:g}% that "
+            f"--max-unparsable allows. The first: {first_unparsable(parsed)}. They were read as {layout}"
+        )
+
+
+def write(draft: Draft, parsed: Parsed, reasons: Iterable[str], noted: Sequence[str]) -> None:
+    """List the unparsable rows, and those that `note` recorded in these files under the same `reasons`."""
+    known = [*UNPARSABLE, *reasons]
+
+    def marks() -> Iterator[NDArray[np.int64]]:
+        yield from (lines * len(known) for lines in _unparsable(parsed.holding("unparsable", "unparsable")))
+        yield from (storage.read_parquet(path).column(0).to_numpy() for path in noted)
+
+    places = LineFinder(parsed)
+    names = pa.array(places.files, pa.string()).dictionary_encode()
+    schema = stamped(_SCHEMA.empty_table()).schema
+    options = {"use_dictionary": ["file", "reason"], "column_encoding": {"line": "DELTA_BINARY_PACKED"}}
+    with (
+        draft.writing(DROPPED) as stream,
+        pq.ParquetWriter(stream, schema, write_statistics=False, **options) as writer,
+    ):
+        for run in _sorted_runs(marks()):
+            for start in range(0, len(run), 2**20):
+                lines, codes = np.divmod(run[start : start + 2**20], len(known))
+                file, line = places.of(lines)
+                reason = pa.DictionaryArray.from_arrays(codes.astype(np.int32), pa.array(known))
+                writer.write_table(pa.table([names.take(file), line, reason], schema=schema))
+
+
+def _unparsable(files: Iterable[tuple[str, int]]) -> Iterator[NDArray[np.int64]]:
+    return (storage.read_parquet(path).column(0).to_numpy() + offset for path, offset in files)
+
+
+def _sorted_runs(arrays: Iterable[NDArray[np.int64]]) -> Iterator[NDArray[np.int64]]:
+    run: list[NDArray[np.int64]] = []
+    for array in arrays:
+        run.append(array)
+        if sum(map(len, run)) > _SORTED_ROWS:
+            yield np.sort(np.concatenate(run))
+            run = []
+    if run:
+        yield np.sort(np.concatenate(run))

@@ -1,0 +1,54 @@
+"""What a kind of dump must provide. Commands, flags, study keys and flows are all made from it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+
+from etl.ingest.options import DumpOptions
+
+if TYPE_CHECKING:
+    from etl.ingest.dump import Built, Dump
+    from etl.reading.listing import File
+
+Options = TypeVar("Options", bound=DumpOptions)
+
+
+class DumpKind(ABC, Generic[Options]):
+    """Every command loads every kind, so a kind imports its stages only inside its methods.
+
+    Attributes:
+        name: as in `caci prepare NAME`, `--NAME PATH` and `kind = "NAME"`.
+        summary: one line of help.
+        options: the model of its flags and study keys.
+        contexts: all that its workers can have.
+        drop_reasons: why a row that could be parsed may be dropped, each with a sentence for the report.
+        has_trace: whether it can give a row per worker and slot, which on-line experiments then use.
+        layouts: those that its generator writes; the first is the default.
+        stand_ins: by the name of a shipped study, the `size` and `layout` of the dump that is generated for it.
+    """
+
+    name: ClassVar[str]
+    summary: ClassVar[str]
+    options: type[Options]
+    contexts: ClassVar[tuple[str, ...]]
+    drop_reasons: ClassVar[Mapping[str, str]]
+    has_trace: ClassVar[bool] = False
+    layouts: ClassVar[tuple[str, ...]]
+    stand_ins: ClassVar[Mapping[str, Mapping[str, Any]]]
+
+    @abstractmethod
+    def check(self, place: str, files: "Sequence[File]", options: Options) -> None:
+        """Raise InputError for whatever a preview shows to be wrong. `place` names the dump in messages."""
+
+    @abstractmethod
+    def build(self, dump: "Dump", options: Options, *, trace: bool) -> "Built":
+        """Run the stages."""
+
+    @abstractmethod
+    def generator(self) -> ModuleType:
+        """The module that writes stand-ins. `etl.generate` says what it must have."""
+
+    def row_counts(self, quality: dict[str, Any]) -> dict[str, dict[str, Any]]:
+        """The parts of quality.json that count rows as read, kept and dropped, by what those rows are."""
+        return {"rows": quality}

@@ -1,0 +1,42 @@
+"""A preview of a dump. It is bounded by files and bytes, never by time, so that it always sees the same."""
+
+from collections.abc import Callable, Sequence
+
+from etl.errors import InputError
+from etl.reading.archives import Walk
+from etl.reading.documents import Document, Skipped
+from etl.reading.listing import File
+from etl.reading.streams import SeenEnough
+
+_FILES = 40
+_DOCUMENTS = 60
+_UNPACKED_BYTES = 8 * 2**20
+
+
+def preview(
+    files: Sequence[File], encoding: str | None, visit: Callable[[Document], Skipped | None]
+) -> tuple[list[Skipped], bool]:
+    """Visit some documents from all over the dump. Returns those skipped, and whether none was left unseen."""
+    step = -(-len(files) // _FILES)
+    skipped, documents, allowance = [], 0, _UNPACKED_BYTES
+    try:
+        for file in files[::step]:
+            for document in (walk := Walk(file, encoding=encoding, allowance=allowance)):
+                if passed := document if isinstance(document, Skipped) else visit(document):
+                    skipped.append(passed)
+                elif (documents := documents + 1) > _DOCUMENTS:
+                    raise SeenEnough
+                if len(skipped) > 20 * _DOCUMENTS:
+                    raise SeenEnough
+            allowance -= walk.unpacked
+    except SeenEnough:
+        return skipped, False
+    return skipped, step == 1
+
+
+def lacking(place: str, what: str, skipped: Sequence[Skipped]) -> InputError:
+    """The error for a dump without `what`, with the reasons for which its files were passed over."""
+    telling = sorted(skipped, key=lambda passed: not passed.suspect)
+    reasons = [f"{passed.name} ({passed.reason})" for passed in telling[:4]]
+    more = f" and {len(telling) - 4:,} more" if len(telling) > 4 else ""
+    return InputError(f"{place}: holds no {what}" + (f". Skipped {', '.join(reasons)}{more}" if reasons else ""))

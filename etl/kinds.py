@@ -1,0 +1,10 @@
+"""The kinds of dump. A new one is a folder beside `taxi` and `yelp`, and an entry here."""
+
+from typing import Any
+
+from etl.ingest.kind import DumpKind
+from etl.taxi.kind import Taxi
+from etl.yelp.kind import Yelp
+
+_ALL: list[DumpKind[Any]] = [Taxi(), Yelp()]
+KINDS = {kind.name: kind for kind in _ALL}

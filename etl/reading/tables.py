@@ -1,0 +1,252 @@
+"""Read one smallish table as people save or type it. Unlike in a dump, a broken line here is an error."""
+
+import io
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from etl.errors import InputError
+from etl.files.safe_csv import PROTECTED
+from etl.limits import MAX_TABLE_BYTES, MAX_WORKERS
+from etl.reading import delimited, listing
+from etl.reading import encoding as encodings
+from etl.reading.archives import Walk
+from etl.reading.documents import Parquet, Skipped, Text
+
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:( )\d{3}(?: \d{3})*(?:[.,]\d+)?|([.,])\d{3}(?:\2\d{3})*(?!\2)[.,]\d+)")
+_TOTALS = {"total", "totals", "grand_total", "sum", "合计", "总计"}
+
+
+class Table:
+    """Named columns, which say where a bad value stands."""
+
+    def __init__(
+        self, path: str, names: list[str], columns: list[Any], rows: int, lines: NDArray[np.int64] | None
+    ) -> None:
+        self.path = path
+        self.columns = tuple(name for name in names if name)
+        self._names, self._columns, self._rows, self._lines = names, columns, rows, lines
+
+    def __len__(self) -> int:
+        return self._rows
+
+    def place(self, row: int) -> str:
+        return f"{self.path}, row {row + 1}" if self._lines is None else f"{self.path}, line {self._lines[row]}"
+
+    def is_blank(self, name: str) -> bool:
+        """Whether the column holds no value at all."""
+        values = self._values(name)
+        if pa.types.is_string(values.type):
+            return not pc.max(pc.binary_length(values)).as_py()
+        return bool(values.null_count == len(values))
+
+    def text(self, name: str) -> Any:
+        """A column as an Arrow string array. An empty cell is ""."""
+        try:
+            values = self._values(name).cast(pa.string())
+        except pa.ArrowException:
+            raise InputError(f"{self.path}: column {name} holds {self._values(name).type}, not text") from None
+        values = values.fill_null("") if values.null_count else values
+        if self._lines is not None and pc.any(pc.starts_with(values, "'")).as_py():
+            return pc.replace_substring_regex(values, PROTECTED, r"\1")
+        return values
+
+    def numbers(self, name: str) -> NDArray[np.float64]:
+        """A column of finite numbers."""
+        values = self._values(name)
+        try:
+            numbers: NDArray[np.float64] = values.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
+            plain = self._decimal_mark == "."
+        except pa.ArrowException:
+            plain = False
+        if not plain:
+            numbers = self._spelled_numbers(name)
+        if not (finite := np.isfinite(numbers)).all():
+            row = int(finite.argmin())
+            value = self.text(name)[row].as_py()
+            cause = f"{value[:80]!r}, not a finite number" if value else "empty"
+            raise InputError(f"{self.place(row)}: {name} is {cause}")
+        return numbers
+
+    @cached_property
+    def _decimal_mark(self) -> str:
+        """A comma if the first rows of a text table show one, so that 1.200 in another column is not taken for 1.2."""
+        first_rows = [] if self._lines is None else [column[:100].to_pylist() for column in self._columns]
+        texts = (text or "" for column in first_rows for text in column)
+        return "," if any(_DECIMAL_COMMA.fullmatch(text) and not _THOUSANDS.fullmatch(text) for text in texts) else "."
+
+    def _spelled_numbers(self, name: str) -> NDArray[np.float64]:
+        texts = [unicodedata.normalize("NFKC", text).strip().replace("−", "-") for text in self.text(name).to_pylist()]
+        # 1,250.5 and 1 250 can be read in one way only.
+        texts = [
+            text.replace(found[1] or found[2], "") if (found := _GROUPED.fullmatch(text)) else text for text in texts
+        ]
+        decimal_marks = {mark for text in texts for mark in ".," if mark in text and not _THOUSANDS.fullmatch(text)}
+        numbers = np.full(len(texts), math.nan)
+        for row, text in enumerate(texts):
+            if _THOUSANDS.fullmatch(text) and (decimal_marks or {self._decimal_mark}) != {text[-4]}:
+                raise InputError(
+                    f"{self.place(row)}: {name} is {text!r}, and its {text[-4]!r} may mark decimals or thousands; "
+                    "write the column with decimal points and no thousands separators"
+                )
+            if _NUMBER.fullmatch(digits := text.removesuffix("%").rstrip()):
+                numbers[row] = float(digits.replace(",", ".")) / (1 if digits == text else 100)
+        return numbers
+
+    def _values(self, name: str) -> Any:
+        if (count := self._names.count(name)) != 1:
+            raise InputError(f"{self.path}: has {count or 'no'} columns named {name}")
+        return self._columns[self._names.index(name)]
+
+
+def read_table(path: str, required: Sequence[str], *, needed: Callable[[str], bool] = bool) -> Table:
+    """The table whose header holds the `required` names, in any case or spacing. It may be compressed.
+
+    Columns whose names are not `needed` are listed, and may be left unread.
+    """
+    files = [file for file in listing.find([path]) if file.ignored != "hidden"]
+    if len(files) != 1:
+        raise InputError(f"{path}: holds {len(files)} files, and one table is needed")
+    tables: list[Table] = []
+    reasons = []
+    for document in Walk(files[0]):
+        if isinstance(document, Skipped):
+            reasons.append(document.reason)
+        elif tables:
+            raise InputError(f"{path}: holds several files, and one table is needed")
+        elif isinstance(document, Parquet):
+            tables.append(_parquet(document, required, needed))
+        else:
+            tables.append(_text(document, required))
+    if not tables:
+        raise InputError(f"{path}: is {(reasons or ['empty'])[-1]}; a table with {', '.join(required)} is needed")
+    return tables[0]
+
+
+def _spelled_as(names: list[str], required: Sequence[str]) -> list[str]:
+    """Take WorkerID for worker_id."""
+    spelling = {name.replace("_", ""): name for name in required}
+    return [spelling.get(name.replace("_", ""), name) for name in names]
+
+
+def _lacking(place: str, names: list[str], required: Sequence[str]) -> InputError:
+    missing = ", ".join(name for name in required if name not in names)
+    return InputError(f"{place}: the header lacks {missing} (it has: {', '.join(names)[:300]})")
+
+
+def _parquet(document: Parquet, required: Sequence[str], needed: Callable[[str], bool]) -> Table:
+    names = _spelled_as([delimited.normal_name(name) for name in document.schema.names], required)
+    if not set(required) <= set(names):
+        raise _lacking(document.place, names, required)
+    if document.rows > MAX_WORKERS:
+        raise InputError(f"{document.place}: has {document.rows:,} rows; the limit is {MAX_WORKERS:,}")
+    stored = zip(document.schema.names, names, strict=True)
+    columns = [document.column(spelling) if needed(name) else None for spelling, name in stored]
+    return Table(document.place, names, columns, document.rows, None)
+
+
+def _text(document: Text, required: Sequence[str]) -> Table:
+    def header_with(least: int) -> delimited.Header | None:
+        return delimited.find_header(
+            document.head,
+            document.decode,
+            lambda names: len(set(required) & set(_spelled_as(names, required))) >= least,
+        )
+
+    if not (header := header_with(len(set(required)))):
+        if nearest := header_with(1):
+            raise _lacking(f"{document.place}, line {nearest.lines}", _spelled_as(nearest.names, required), required)
+        raise InputError(f"{document.place}: no header names the columns {', '.join(required)}")
+    body = _body(document, header)
+    columns, lines = _regular_rows(body, header) or _any_rows(body, header, document.place)
+    table = Table(document.place, _spelled_as(header.names, required), columns, len(lines), lines)
+    if len(table) > 1 and delimited.normal_name(columns[0][-1].as_py()) in _TOTALS:
+        raise InputError(f"{table.place(len(table) - 1)}: is a row of totals; delete it")
+    return table
+
+
+def _body(document: Text, header: delimited.Header) -> bytes:
+    """What follows the header, as UTF-8."""
+    body = io.BytesIO()
+    for chunk in document.chunks(skip=header.offset):
+        if body.write(chunk) and body.tell() > MAX_TABLE_BYTES:
+            raise InputError(f"{document.place}: is larger than {MAX_TABLE_BYTES >> 30} GiB, the limit; use Parquet")
+    if (content := body.getvalue()).isascii():
+        return content
+    encoding = document.encoding or encodings.prevailing(content)
+    try:
+        return unicodedata.normalize("NFC", content.decode(encoding)).replace("\ufeff", "").encode()
+    except UnicodeDecodeError as error:
+        line = header.lines + content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{document.place}, line {line}: is not {encoding} like the rest; save it as UTF-8") from None
+
+
+def _regular_rows(body: bytes, header: delimited.Header) -> tuple[list[Any], NDArray[np.int64]] | None:
+    """The fast way, for a table with a full row on every line and no quote inside a value."""
+    from pyarrow import csv
+
+    if header.separator not in ",;\t" or body.count(b'"') % 2 or b"```" in body or not all(header.names):
+        return None
+    names = [str(index) for index in range(len(header.names))]
+    try:
+        table = csv.read_csv(
+            pa.BufferReader(body),
+            csv.ReadOptions(column_names=names, use_threads=False),
+            csv.ParseOptions(delimiter=header.separator, ignore_empty_lines=False),
+            csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    columns = [pc.utf8_trim_whitespace(column).combine_chunks() for column in table.columns]
+    odd = pc.min(pc.binary_length(columns[0])).as_py() == 0 or header.names[0].encode() in body.lower()
+    odd |= b'"' in body and any(pc.match_substring(column, '"').true_count for column in columns)
+    if odd or len(table) != body.count(b"\n"):
+        return None
+    return columns, np.arange(len(table), dtype=np.int64) + header.lines + 1
+
+
+def _any_rows(body: bytes, header: delimited.Header, place: str) -> tuple[list[Any], NDArray[np.int64]]:
+    width = max(index for index, name in enumerate(header.names) if name) + 1
+    chunks = (chunk.split("\n")[:-1] for chunk in _in_chunks(body))
+    columns: list[list[Any]] = [[pa.array([], pa.string())] for _ in range(width)]
+    lines, first = [], header.lines + 1
+    for found, used in delimited.records(
+        chunks, header.separator, lambda fields: len(fields) >= width and not any(fields[len(header.names) :])
+    ):
+        rows = []
+        for line, fields in found:
+            if fields is None:
+                raise InputError(
+                    f"{place}, line {first + line}: does not have the header's {width} fields separated by "
+                    f"{delimited.SEPARATORS[header.separator]}, or a quote is out of place"
+                )
+            if any(fields[width:]) and header.separator == ",":
+                raise InputError(f"{place}, line {first + line}: has a value in a column without a name")
+            if not _repeats_header(fields, header) and not fields[0].startswith("```"):
+                rows.append(fields)
+                lines.append(first + line)
+        for index, column in enumerate(columns):
+            column.append(pa.array([fields[index] for fields in rows], pa.string()))
+        first += used
+    return [pa.concat_arrays(column) for column in columns], np.array(lines, np.int64)
+
+
+def _repeats_header(fields: list[str], header: delimited.Header) -> bool:
+    return all(delimited.normal_name(field) == name for field, name in zip(fields, header.names, strict=False))
+
+
+def _in_chunks(body: bytes) -> Iterator[str]:
+    stream = io.BytesIO(body)
+    while chunk := stream.read(2**20) + stream.readline():
+        yield chunk.decode()

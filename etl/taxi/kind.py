@@ -1,0 +1,42 @@
+"""The taxi kind of dump."""
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, ClassVar
+
+from etl.ingest.kind import DumpKind
+from etl.taxi import DROP_REASONS
+from etl.taxi.options import TaxiOptions
+
+if TYPE_CHECKING:
+    from etl.ingest.dump import Built, Dump
+    from etl.reading.listing import File
+
+
+class Taxi(DumpKind[TaxiOptions]):
+    name = "taxi"
+    summary = "Taxi GPS fixes to workers: distance and battery."
+    options = TaxiOptions
+    contexts = ("distance", "battery")
+    drop_reasons = DROP_REASONS
+    has_trace = True
+    layouts = ("per-plate", "single")
+    stand_ins: ClassVar = {
+        "demo": {"size": 6_000_000, "layout": "single"},
+        "paper": {"size": 76_000_000, "layout": "single"},
+    }
+
+    def check(self, place: str, files: "Sequence[File]", options: TaxiOptions) -> None:
+        from etl.taxi.survey import survey
+
+        survey(place, files, options)
+
+    def build(self, dump: "Dump", options: TaxiOptions, *, trace: bool) -> "Built":
+        from etl.taxi.stages import build
+
+        return build(dump, options, trace=trace)
+
+    def generator(self) -> ModuleType:
+        from etl.taxi import generator
+
+        return generator

@@ -1,0 +1,148 @@
+"""Users and reviews as in Yelp's 2022 release, with votes that rise with a user's fans, friends and elite years."""
+
+import base64
+import math
+import re
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from etl.files import storage
+from etl.yelp import GENERATED_MARK
+
+NAMES = re.compile(r"yelp_academic_dataset_(user|review)\.json")
+_USERS, _REVIEWS = "yelp_academic_dataset_user.json", "yelp_academic_dataset_review.json"
+# The brief layout has the same fields and numbers, with short texts and short ids for friends.
+_USER_BYTES = {"2022": 4400, "brief": 1530}  # a user, with their reviews
+_TEXT_BYTES = {"2022": 570, "brief": 12}
+_FRIEND_BYTES = {"2022": 22, "brief": 3}
+_SHARD_USERS = 8000
+_MOST_FRIENDS = 14_995
+_UNKNOWN_USER, _NEGATIVE_VOTE, _REPEATED = 2e-4, 1e-4, 1e-4  # shares of the reviews
+_WORDS = (
+    "the and was a I to of it for is with food place good great service we but very back time had were here so they "
+    "staff friendly really order chicken best pizza love delicious would again menu nice little always never café"
+)
+_COMPLIMENTS = ("hot", "more", "profile", "cute", "list", "note", "plain", "cool", "funny", "writer", "photos")
+_USER = (
+    b'{"user_id":"%b","name":"%b","review_count":%d,"yelping_since":"20%02d-03-14 15:09:26","useful":%d,"funny":%d,'
+    b'"cool":%d,"elite":"%b","friends":"%b","fans":%d,"average_stars":3.%d,'
+    + ",".join(f'"compliment_{kind}":0' for kind in _COMPLIMENTS).encode()
+    + b"}\n"
+)
+_REVIEW = (
+    b'{"review_id":"%b","user_id":"%b","business_id":"%b","stars":%d.0,"useful":%d,"funny":%d,"cool":%d,"text":"%b",'
+    b'"date":"20%02d-07-07 22:09:11"}\n'
+)
+
+
+@dataclass(frozen=True)
+class Plan:
+    size: int
+    seed: int
+    layout: str
+    joined = True
+
+    @property
+    def users(self) -> int:
+        return max(1, self.size // _USER_BYTES[self.layout])
+
+    @property
+    def shards(self) -> int:
+        return -(-self.users // _SHARD_USERS)
+
+    @property
+    def names(self) -> list[str]:
+        return [_USERS, _REVIEWS]
+
+
+def write_shard(job: tuple[Plan, int, str]) -> None:
+    plan, shard, folder = job
+    count = plan.users * (shard + 1) // plan.shards - plan.users * shard // plan.shards
+    random = np.random.default_rng([plan.seed, shard])
+    standing = random.normal(size=count)  # what a user's contexts and reviews all rise with
+
+    def linked(share: float) -> NDArray[np.float64]:
+        return random.normal(share * standing, math.sqrt(1 - share**2), count)
+
+    fans = np.minimum(np.exp(2.0 * linked(0.85) - 1.6), 12_497).astype(np.int64)
+    friends = np.where(linked(0.7) > -0.15, np.minimum(np.exp(1.5 * linked(0.7) + 3.05) + 1, _MOST_FRIENDS), 0).astype(
+        np.int64
+    )
+    elite = np.clip(np.ceil(7 * (linked(0.85) - 1.68)), 0, 15).astype(np.int64)
+    # 57% have one review, 6% have ten or more, and the mean is 3.5.
+    reviews = np.where(random.random(count) < 0.57, 1, 2 + np.exp(1.4 * linked(0.5) + 0.72).clip(0, 3000)).astype(
+        np.int64
+    )
+    appeal = 0.55 + 0.6 * np.log1p(fans) + 0.12 * np.log1p(friends) + 0.3 * elite
+
+    ids = _ids(random, count)
+    users = _users(random, plan.layout, ids, fans, friends, elite, reviews, marked=shard == 0)
+    storage.write_bytes(storage.join(folder, f"{_USERS}.{shard}"), users)
+    author = random.permutation(np.repeat(np.arange(count), reviews))
+    written = _reviews(random, plan.layout, [ids[user] for user in author.tolist()], appeal[author], marked=shard == 0)
+    storage.write_bytes(storage.join(folder, f"{_REVIEWS}.{shard}"), written)
+
+
+def _ids(random: np.random.Generator, count: int, length: int = 22) -> list[bytes]:
+    letters = base64.urlsafe_b64encode(random.bytes(count * length))
+    return [letters[start : start + length] for start in range(0, count * length, length)]
+
+
+def _users(
+    random: np.random.Generator,
+    layout: str,
+    ids: list[bytes],
+    *numbers: NDArray[np.int64],
+    marked: bool,
+) -> bytes:
+    stride = _FRIEND_BYTES[layout] + 2
+    everyone = b", ".join(_ids(random, 4 * _MOST_FRIENDS, _FRIEND_BYTES[layout]))
+    years = [",".join(map(str, range(2022 - count, 2022))).replace("2020", "20,20").encode() for count in range(16)]
+    starts = random.integers(0, 3 * _MOST_FRIENDS, len(ids)) * stride
+    lines: list[bytes] = []
+    for user, start, fans, friends, elite, reviews in zip(
+        ids, starts.tolist(), *(each.tolist() for each in numbers), strict=True
+    ):
+        name = GENERATED_MARK.encode() if marked and not lines else b"Alex"
+        listed = everyone[start : start + friends * stride - 2] if friends else b"None"
+        # As in the real dump, review_count also counts reviews that the dump leaves out.
+        about = (6 * reviews + fans, 21 - elite, 9 * fans, 3 * fans, 4 * fans)
+        lines.append(_USER % (user, name, *about, years[elite], listed, fans, start % 97))
+    return b"".join(lines)
+
+
+@cache
+def _prose() -> tuple[bytes, NDArray[np.int64]]:
+    """Words, already escaped for JSON, and where each starts."""
+    words = [f"{word} ".encode() for word in _WORDS.split()]
+    words += [rb"ok.\n\n", rb"\"wow\" ", b"too, ", b"now. "]
+    shares = 1 / np.arange(3, len(words) + 3) ** 0.7
+    chosen = [words[word] for word in np.random.default_rng(0).choice(len(words), 200_000, p=shares / shares.sum())]
+    return b"".join(chosen), np.cumsum([0, *map(len, chosen)])
+
+
+def _reviews(
+    random: np.random.Generator, layout: str, authors: list[bytes], appeal: NDArray[np.float64], *, marked: bool
+) -> bytes:
+    count = len(authors)
+    votes = random.poisson(np.outer([0.6, 0.16, 0.24], appeal * random.gamma(1.2, 1 / 1.2, count)))
+    votes[1, random.random(count) < _NEGATIVE_VOTE] = -1
+    for row in np.flatnonzero(random.random(count) < _UNKNOWN_USER):
+        authors[row] = _ids(random, 1)[0]
+    prose, words = _prose()
+    first = random.integers(0, len(words) - 1001, count)
+    lengths = np.clip(random.gamma(1.5, _TEXT_BYTES[layout] / 1.5 / words[-1] * len(words), count), 1, 1000).astype(
+        np.int64
+    )
+    texts = [
+        prose[start:stop] for start, stop in zip(words[first].tolist(), words[first + lengths].tolist(), strict=True)
+    ]
+    if marked:
+        texts[0] = GENERATED_MARK.encode()
+    stars, years = random.integers(1, 6, count).tolist(), random.integers(5, 22, count).tolist()
+    rows = zip(_ids(random, count), authors, _ids(random, count), stars, *votes.tolist(), texts, years, strict=True)
+    lines = [_REVIEW % row for row in rows]
+    return b"".join(lines + [lines[row] for row in np.flatnonzero(random.random(count) < _REPEATED)])

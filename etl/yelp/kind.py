@@ -1,0 +1,45 @@
+"""The Yelp kind of dump."""
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from etl.ingest.kind import DumpKind
+from etl.yelp import DROP_REASONS
+from etl.yelp.options import YelpOptions
+from etl.yelp.values import CONTEXTS
+
+if TYPE_CHECKING:
+    from etl.ingest.dump import Built, Dump
+    from etl.reading.listing import File
+
+
+class Yelp(DumpKind[YelpOptions]):
+    name = "yelp"
+    summary = "Yelp users and reviews to workers: fans, friends and elite years."
+    options = YelpOptions
+    contexts = CONTEXTS
+    drop_reasons = DROP_REASONS
+    layouts = ("2022", "brief")
+    stand_ins: ClassVar = {
+        "demo": {"size": 8_000_000, "layout": "brief"},
+        "paper": {"size": 160_000_000, "layout": "brief"},
+    }
+
+    def check(self, place: str, files: "Sequence[File]", options: YelpOptions) -> None:
+        from etl.yelp.survey import survey
+
+        survey(place, files, options)
+
+    def build(self, dump: "Dump", options: YelpOptions, *, trace: bool) -> "Built":
+        from etl.yelp.stages import build
+
+        return build(dump, options)
+
+    def generator(self) -> ModuleType:
+        from etl.yelp import generator
+
+        return generator
+
+    def row_counts(self, quality: dict[str, Any]) -> dict[str, dict[str, Any]]:
+        return {"reviews": quality, "users": quality["users"]}

@@ -1,0 +1,67 @@
+"""The flags that several commands share."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from etl.errors import InputError
+
+if TYPE_CHECKING:
+    from flows.runtime.cluster import ClusterOptions
+
+Command = Callable[..., None]
+
+Out = Annotated[str, typer.Option(metavar="DIR", help="The output folder: local, or a URL such as s3://bucket/name.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster.")]
+Count = Annotated[
+    int | None,
+    typer.Option(
+        "--processes", metavar="N", help="Local Dask processes; 0 works in this one. Default: one per core, up to 8."
+    ),
+]
+Cache = Annotated[
+    str | None,
+    typer.Option(metavar="DIR", help="ClusterOptions prepared data is kept. Default: $CACI_CACHE, or ~/.cache/caci."),
+]
+NoTracking = Annotated[bool, typer.Option("--no-tracking", help="Run the same stages without Prefect.")]
+Cron = Annotated[str | None, typer.Option(metavar="EXPR", help="Fire at these times, such as '0 3 * * *'.")]
+Every = Annotated[str | None, typer.Option(metavar="TIME", help="Fire at this interval, such as 30min or 6h.")]
+Timezone = Annotated[str, typer.Option(metavar="ZONE", help="The time zone of --cron.")]
+Port = Annotated[
+    int, typer.Option(metavar="N", help="The loopback port of the Prefect server, if one is started. 0: any.")
+]
+
+
+def cluster_options(scheduler: str | None, processes: int | None, cache: str | None) -> "ClusterOptions":
+    from etl.files import storage
+    from flows.runtime.cluster import ClusterOptions
+    from flows.validation import flag, validate
+
+    if scheduler and processes is not None:
+        raise InputError("give --scheduler or --processes, not both")
+    values = {"scheduler": scheduler, "processes": processes, "cache": cache and storage.absolute(cache)}
+    return validate(ClusterOptions, values, flag)
+
+
+def with_flags(helps: Mapping[str, str], metavar: str) -> Callable[[Command], Command]:
+    """Give a command that takes `**flags` an optional flag for each name in `helps`, after its second parameter."""
+
+    def decorate(command: Command) -> Command:
+        *fixed, rest = inspect.signature(command).parameters.values()
+        added = [
+            inspect.Parameter(
+                name,
+                inspect.Parameter.POSITIONAL_OR_KEYWORD,
+                default=None,
+                annotation=Annotated[str | None, typer.Option(metavar=metavar, help=text)],
+            )
+            for name, text in helps.items()
+        ]
+        command.__signature__ = inspect.Signature([*fixed[:2], *added, *fixed[2:]])  # type: ignore[attr-defined]
+        command.__annotations__.update({parameter.name: parameter.annotation for parameter in added})
+        del command.__annotations__[rest.name]
+        return command
+
+    return decorate

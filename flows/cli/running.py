@@ -1,0 +1,35 @@
+"""Launch a job from the terminal."""
+
+import shlex
+import sys
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, TypeVar
+
+from flows.cli.console import Terminal
+
+if TYPE_CHECKING:
+    from flows.runtime.cluster import ClusterOptions
+    from flows.runtime.stages import Runtime
+
+Result = TypeVar("Result")
+
+
+def run_job(
+    work: Callable[["Runtime"], Result], out: str, outputs: Iterable[str], options: "ClusterOptions", flow: str | None
+) -> Result:
+    """`launch` it with progress bars, as a run of the named flow or untracked. If it stops short, say how to resume."""
+    from flows.errors import BAD_INPUT
+    from flows.runtime.launcher import launch
+
+    try:
+        with Terminal() as terminal:
+            return launch(work, out, outputs, options, terminal, new_flow=flow)
+    except BAD_INPUT:
+        raise
+    except BaseException as error:
+        resume = f"Finished work is kept. To resume, run again: {shlex.join(['caci', *sys.argv[1:]])}"
+        if isinstance(error, Exception):
+            error.add_note(resume)
+            raise
+        print(f"Interrupted. {resume}", file=sys.stderr)
+        raise SystemExit(130) from None

@@ -1,0 +1,192 @@
+"""Start a local Dask cluster on loopback, or connect to the user's and check that it can do the work."""
+
+import logging
+import os
+import signal
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from etl.errors import InputError
+from etl.files import folder, storage
+from etl.parallel import Processes
+from flows.errors import RunError
+from flows.runtime.release import release
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_CONNECT_SECONDS = 5
+_JOIN_SECONDS = 30  # for a scheduler that has no process yet
+_BYTES_PER_PROCESS = 2 * 2**30
+_MOST_BY_DEFAULT = 8
+
+
+class ClusterOptions(BaseModel):
+    """Where work runs: on the cluster at `scheduler`, or on `processes` local ones (0: in this process)."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    scheduler: str | None = None
+    processes: int | None = Field(None, ge=0, le=1024)
+    cache: str | None = None
+
+    def cache_for(self, out: str) -> str:
+        """A cluster's processes cannot be expected to share the user's home, but they do share the output."""
+        if chosen := self.cache or os.environ.get("CACI_CACHE"):
+            return storage.absolute(chosen)
+        if self.scheduler:
+            return folder.private(out, "cache")
+        return storage.absolute(os.path.join(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "caci"))
+
+
+def _quiet() -> None:
+    """Failures reach the user as errors of ours. Prefect's logging set-up would also print Dask's own account."""
+    if not os.environ.get("CACI_DEBUG"):
+        for name in ("distributed", "tornado", "asyncio"):
+            logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+
+
+@contextmanager
+def local(processes: int | None) -> Iterator[str]:
+    """Yields the scheduler's address."""
+    import dask
+    from dask.system import CPU_COUNT
+    from distributed import Client, LocalCluster
+    from distributed.system import MEMORY_LIMIT
+
+    _quiet()
+    fitting = max(1, min(CPU_COUNT, MEMORY_LIMIT // _BYTES_PER_PROCESS, _MOST_BY_DEFAULT))
+    settings = {
+        "distributed.worker.profile.enabled": False,
+        # Dask's default makes glibc hand every freed array back to the system, to be faulted in again for the next.
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 64 * 2**20,
+        "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 8 * 2**20,
+        # The user's TLS settings are for --scheduler; these processes talk over loopback only.
+        "distributed.comm.require-encryption": False,
+    }
+    with dask.config.set(settings):
+        cluster = LocalCluster(
+            n_workers=processes or fitting,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            protocol="tcp://",
+            dashboard_address="127.0.0.1:0",
+            worker_dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            memory_limit=0,  # nothing is kept in Dask's memory, so pausing or spilling could only stall a run
+            silence_logs=logging.WARNING if os.environ.get("CACI_DEBUG") else logging.CRITICAL + 1,
+        )
+        try:
+            with Client(cluster, set_as_default=False) as client:
+                client.run(_leave_interrupts_to_the_parent)
+            yield cluster.scheduler_address
+        finally:
+            # Whatever they still run is unwanted and safe to cut off, and a polite close would wait for it.
+            cluster.sync(_stop, list(cluster.workers.values()))
+            cluster.close()
+
+
+def _leave_interrupts_to_the_parent() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+async def _stop(nannies: list[Any]) -> None:
+    import asyncio
+
+    await asyncio.gather(*(nanny.close(timeout=0.5) for nanny in nannies), return_exceptions=True)
+
+
+@contextmanager
+def connect(address: str | None) -> Iterator["Client | None"]:
+    if address is None:
+        yield None
+        return
+    from distributed import Client, KilledWorker
+    from distributed.client import FutureCancelledError
+    from distributed.comm.core import CommClosedError
+
+    class Connection(Client):
+        def __del__(self) -> None:
+            """Dask's would close a client that never connected, which hangs and then prints a traceback."""
+
+    _quiet()
+    try:
+        client: Client = Connection(address, timeout=_CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
+    except (ValueError, TypeError) as error:
+        raise InputError(f"--scheduler {address}: {error}") from None
+    except (OSError, RuntimeError) as error:
+        hint = "is it running, and do Dask's TLS settings here match its own?"
+        raise RunError(
+            f"cannot connect to the Dask scheduler at {address} ({error.__cause__ or error}); {hint}"
+        ) from None
+    try:
+        yield client
+    except KilledWorker as error:
+        raise RunError(
+            f"a task took down {error.allowed_failures + 1} processes in turn; are they out of memory?"
+        ) from None
+    except (FutureCancelledError, CommClosedError) as error:
+        raise RunError(f"lost the Dask scheduler at {address}: {error}") from None
+    finally:
+        client.close(timeout=_CONNECT_SECONDS)
+
+
+# Sent as text, so that it also runs where caci is missing or is a version without this function.
+_ASK_RELEASE = f"__import__('importlib').import_module({release.__module__!r}).release()"
+
+
+def check(processes: Processes, inputs: Sequence[str], outputs: Sequence[str]) -> None:
+    """Every process must run this caci, find the inputs, and share the output folders with this one."""
+    client = processes.client
+    assert client is not None
+    try:
+        client.wait_for_workers(1, timeout=_JOIN_SECONDS)
+    except TimeoutError:
+        raise RunError(f"the Dask scheduler has had no process for {_JOIN_SECONDS} s; start `dask worker`s") from None
+    releases = client.run(eval, _ASK_RELEASE, {}, on_error="return")
+    try:  # the scheduler unpickles tasks too
+        releases["the scheduler"] = client.run_on_scheduler(eval, _ASK_RELEASE, {})
+    except (ImportError, AttributeError) as error:
+        releases["the scheduler"] = error
+    problems = {
+        process: "cannot import this caci" if isinstance(theirs, Exception) else f"has caci {theirs}, not {release()}"
+        for process, theirs in releases.items()
+        if theirs != release()
+    }
+    if not problems:
+        probes = [folder.private(path, f"probe-{uuid.uuid4().hex}") for path in outputs]
+        try:
+            for probe in probes:
+                storage.write_bytes(probe, b"")
+            answers = client.run(_unreachable, [_fixed_part(path) for path in inputs], probes, on_error="return")
+        finally:
+            for probe in probes:
+                storage.remove(probe)
+        problems = {process: str(answer) for process, answer in answers.items() if answer}
+    if problems:
+        lines = [f"  {process} {problem}" for process, problem in sorted(problems.items())]
+        raise RunError("\n".join(["these processes of the cluster cannot do the work:", *lines]))
+
+
+def _fixed_part(path: str) -> str:
+    """The path, or for a glob the folder in which its matches lie."""
+    while not storage.exists(path) and any(character in path for character in "*?["):
+        path = path.rpartition("/")[0]
+    return path
+
+
+def _unreachable(inputs: list[str], probes: list[str]) -> str | None:
+    for path in inputs + probes:
+        shown = path.rpartition(f"/{folder.PRIVATE}/probe-")[0] or path
+        try:
+            if not storage.exists(path):
+                return f"cannot reach {shown}"
+            if path in probes:
+                storage.write_bytes(path, b"")
+        except Exception as error:  # each file system has errors of its own
+            return f"cannot use {shown} ({error})"
+    return None

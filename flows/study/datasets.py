@@ -1,0 +1,172 @@
+"""The kinds of dataset that a study can name, and how each becomes ready to draw worlds from."""
+
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self
+
+from pydantic import Field, StrictInt, create_model
+
+from etl import generate, limits, prepare
+from etl.errors import InputError
+from etl.files import folder, storage
+from etl.files.cache import key_of
+from etl.files.digest import content_hash
+from etl.ingest.options import DumpOptions
+from etl.kinds import KINDS
+from etl.parallel import Processes
+from flows.runtime.stages import Listener
+from flows.study.crowds import Capacity, SyntheticSource, TableSource, capacity
+from flows.validation import Section, Several
+from mechanisms.interface import Setting
+from mechanisms.kernels.draws import stream_key
+from mechanisms.simulation.fields import FieldName
+
+_SETTINGS: tuple[Setting, ...] = ("offline", "online")
+
+
+@dataclass(frozen=True)
+class PreparedDataset:
+    """A dataset that worlds can be drawn from."""
+
+    source: Literal["real", "generated", "synthetic"]
+    origins: dict[Setting, SyntheticSource | TableSource]
+    capacities: dict[Setting, Capacity] = field(default_factory=dict)  # none for a synthetic crowd
+    inputs: dict[str, str] = field(default_factory=dict)  # path to content hash
+    quality: dict[str, Any] | None = None  # a dump's quality.json
+    workers: str | None = None  # the path of a dump's prepared worker table
+
+
+class Dataset(Section):
+    """A `[datasets.NAME]` table of a study file."""
+
+    kind: str
+
+    @property
+    def paths(self) -> list[str]:
+        """The user's files that it reads."""
+        return []
+
+    @property
+    def possible_contexts(self) -> tuple[str, ...] | None:
+        """Those that an experiment may ask for, if the kind settles that."""
+        return None
+
+    def located(self, base: str, given: str | None) -> Self:
+        """With absolute paths: those in the file start at `base`, and the one `given` by a flag replaces them."""
+        return self
+
+    def check(self, name: str, seed: int) -> PreparedDataset | None:
+        """Fail on what a quick check shows. Returns the dataset if it needs no preparing."""
+        raise NotImplementedError
+
+
+class SyntheticDataset(Dataset):
+    dims: StrictInt = Field(2, ge=1, le=limits.MAX_DIMS)
+    field: FieldName = "product"
+
+    def check(self, name: str, seed: int) -> PreparedDataset:
+        source = SyntheticSource(self.field, self.dims, stream_key(seed, name, "field"))
+        return PreparedDataset("synthetic", dict.fromkeys(_SETTINGS, source))
+
+
+class TableDataset(Dataset):
+    path: str
+
+    @property
+    def paths(self) -> list[str]:
+        return [self.path]
+
+    def located(self, base: str, given: str | None) -> Self:
+        return self.model_copy(update={"path": storage.absolute(self.path, base)})
+
+    def check(self, name: str, seed: int) -> PreparedDataset:
+        table = TableSource(self.path, content_hash(self.path), users_own=True)
+        offers = dict.fromkeys(_SETTINGS, capacity(table))
+        return PreparedDataset(self._source(), dict.fromkeys(_SETTINGS, table), offers, {table.path: table.key})
+
+    def _source(self) -> Literal["real", "generated"]:
+        """A table that `prepare` made from a generated dump stays labelled as generated."""
+        home, _, name = self.path.rpartition("/")
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            if name in prepare.OUTPUTS and storage.read_json(f"{home}/quality.json")["source"] == "generated":
+                return "generated"
+        return "real"
+
+
+class DumpDataset(Dataset):
+    """Any of `etl.kinds`. Its subclass for each kind also has that kind's options as keys."""
+
+    path: Several[str] | None = None
+    stand_in: Literal["demo", "paper"] | None = None  # the size of the dump that is generated if there is no path
+
+    @property
+    def paths(self) -> list[str]:
+        return self.path or []
+
+    @property
+    def possible_contexts(self) -> tuple[str, ...]:
+        return KINDS[self.kind].contexts
+
+    @property
+    def options(self) -> DumpOptions:
+        model: type[DumpOptions] = KINDS[self.kind].options
+        return model(**self.model_dump(include=set(model.model_fields)))
+
+    def located(self, base: str, given: str | None) -> Self:
+        paths = [storage.absolute(given)] if given else [storage.absolute(path, base) for path in self.paths]
+        if not paths and not self.stand_in:
+            raise InputError(f"the key 'path' is missing; add it, or pass --{self.kind}")
+        return self.model_copy(update={"path": paths or None})
+
+    def check(self, name: str, seed: int) -> None:
+        if self.path:
+            prepare.check(self.kind, self.path, self.options)
+
+    def prepare(
+        self, name: str, settings: set[Setting], cache: str, listener: Listener, processes: Processes
+    ) -> PreparedDataset:
+        """Build or reuse the worker tables for experiments in these settings."""
+        paths, trace = self.path or [self._stand_in(cache, listener, processes)], "online" in settings
+        prepared = prepare.prepare(self.kind, paths, self.options, cache=cache, processes=processes, trace=trace)
+        announce(prepared, listener, f"{name}: ")
+        tables = {
+            setting: TableSource(prepared.trace, f"{prepared.key}-trace", users_own=False)
+            if prepared.trace and setting == "online"
+            else TableSource(prepared.workers, prepared.key, users_own=False)
+            for setting in sorted(settings)
+        }
+        offers = processes.map(capacity, tables.values(), label=f"Loading {name}")
+        inputs = prepared.inputs if self.path else {}
+        capacities = dict(zip(tables, offers, strict=True))
+        return PreparedDataset(prepared.source, dict(tables), capacities, inputs, prepared.quality, prepared.workers)
+
+    def _stand_in(self, cache: str, listener: Listener, processes: Processes) -> str:
+        """The folder of a generated dump, which is written once and kept in the cache."""
+        recipe = KINDS[self.kind].stand_ins[self.stand_in or "demo"]
+        home = storage.join(cache, "stand-ins", f"{self.kind}-{key_of(recipe)[:12]}")
+        complete = folder.private(home, "complete")
+        listener.note(f"Using a generated {self.kind} dump; pass --{self.kind} PATH to use a real one.")
+        while not storage.exists(complete):
+            try:
+                with folder.locked(home):
+                    generate.generate(self.kind, home, processes=processes, **recipe)
+                    storage.write_bytes(complete, b"")
+            except folder.BusyError:  # another command is writing the same dump
+                time.sleep(1)
+        return home
+
+
+DATASET_KINDS: dict[str, type[Dataset]] = {
+    "synthetic": SyntheticDataset,
+    **{name: create_model(f"{name}_dataset", __base__=(DumpDataset, kind.options)) for name, kind in KINDS.items()},
+    "table": TableDataset,
+}
+
+
+def announce(prepared: prepare.Prepared, listener: Listener, prefix: str = "") -> None:
+    """Pass on the notes and the warnings of a prepared dump."""
+    for note in prepared.notes:
+        listener.note(prefix + note)
+    for warning in prepared.warnings:
+        listener.warn(prefix + warning)

@@ -1,0 +1,134 @@
+"""Study files: what they may say, and reading one."""
+
+import codecs
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, StrictBool, StrictInt
+
+from etl import limits
+from etl.errors import InputError
+from etl.files import storage
+from flows.study.datasets import DATASET_KINDS, Dataset
+from flows.study.places import Places
+from flows.validation import Section, Several, suggest, validate
+from mechanisms.interface import Setting
+
+SHIPPED = {path.stem: str(path) for path in sorted((Path(__file__).parents[1] / "studies").glob("*.toml"))}
+MAX_REPEATS = 100_000
+
+Count = Annotated[StrictInt, Field(ge=1, le=limits.MAX_WORKERS)]
+Name = Annotated[str, Field(min_length=1, max_length=200)]
+
+
+class Experiment(Section):
+    """A key that is named like a field of `Run` or `WorldSpec` is passed on to it."""
+
+    name: Name
+    dataset: str
+    setting: Setting = "offline"
+    mechanisms: Several[Name]
+    budgets: Several[Annotated[float, Field(ge=0, strict=True)]]
+    workers: Several[Count] | None = None
+    k: Count
+    alpha: float = Field(1.0, gt=0, le=100, strict=True)
+    contexts: Several[str] | None = None
+    bids: Literal["markup", "truthful"] = "markup"
+    bid_max: float = Field(1.0, gt=0, strict=True)
+    granularity: Count | None = None
+    ledger: StrictBool = False
+    incentives: Name | None = None  # a mechanism whose utility and payment figures go into the report
+
+
+class _TopLevel(Section):
+    seed: StrictInt = 0
+    repeats: StrictInt = Field(10, ge=1, le=MAX_REPEATS)
+    datasets: dict[Name, dict[str, Any]] = Field(min_length=1)
+    experiments: list[dict[str, Any]] = Field(min_length=1)
+
+
+@dataclass(frozen=True)
+class Study:
+    """A valid study. Its paths are absolute, and it holds only the datasets that an experiment uses."""
+
+    name: str
+    folder: str
+    seed: int
+    repeats: int
+    datasets: dict[str, Dataset]
+    experiments: list[Experiment]
+    places: Places
+
+    def place(self, experiment: Experiment, key: str | None) -> str:
+        return self.places.experiment(self.experiments.index(experiment), key)
+
+    def resolved(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "seed": self.seed,
+            "repeats": self.repeats,
+            "datasets": {name: dataset.model_dump(mode="json") for name, dataset in self.datasets.items()},
+            "experiments": [experiment.model_dump(mode="json") for experiment in self.experiments],
+        }
+
+
+def locate_study(study: str) -> str:
+    """The name of a shipped study, or else an absolute path."""
+    return study if study in SHIPPED else storage.absolute(study)
+
+
+def load_study(study: str, *, dumps: Mapping[str, str | None] | None = None, repeats: int | None = None) -> Study:
+    """`dumps` gives, by kind, paths that replace those in the file."""
+    path = SHIPPED.get(study) or storage.absolute(study)
+    places = Places(study, _read(study, path))
+    try:
+        top = validate(_TopLevel, tomllib.loads(places.text), places.top)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{study}: not valid TOML: {error}") from None
+    if repeats is not None and not 1 <= repeats <= MAX_REPEATS:
+        raise InputError(f"--repeats must lie between 1 and {MAX_REPEATS:,}, not {repeats}")
+    folder, given = path.rpartition("/")[0] or "/", {kind: dump for kind, dump in (dumps or {}).items() if dump}
+    datasets = {name: _dataset(name, values, places, folder, given) for name, values in top.datasets.items()}
+    experiments: list[Experiment] = []
+    for position, values in enumerate(top.experiments):
+        experiment = validate(Experiment, values, lambda key, position=position: places.experiment(position, key))  # type: ignore[misc]
+        if experiment.dataset not in datasets:
+            hint = suggest(experiment.dataset, list(datasets))
+            raise InputError(f"{places.experiment(position, 'dataset')}: no dataset {experiment.dataset!r}; {hint}")
+        if any(experiment.name == earlier.name for earlier in experiments):
+            raise InputError(f"{places.experiment(position, 'name')}: two experiments are named {experiment.name!r}")
+        experiments.append(experiment)
+    used = {name: dataset for name, dataset in datasets.items() if any(e.dataset == name for e in experiments)}
+    for kind in given.keys() - {dataset.kind for dataset in used.values()}:
+        raise InputError(f"--{kind} was given, but {study} uses no dataset of kind {kind!r}")
+    return Study(Path(path).stem, folder, top.seed, repeats or top.repeats, used, experiments, places)
+
+
+def _read(study: str, path: str) -> str:
+    try:
+        with storage.reading(path) as stream:
+            content = stream.read(2**24)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else "cannot be read"
+        raise InputError(f"{study}: {cause.lower()}; give a .toml file or one of {', '.join(SHIPPED)}") from None
+    try:
+        return content.decode("utf-16" if content[:2] in (codecs.BOM_LE, codecs.BOM_BE) else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{study}, line {line}: not UTF-8 text; save the file as UTF-8") from None
+
+
+def _dataset(name: str, values: dict[str, Any], places: Places, folder: str, given: dict[str, str]) -> Dataset:
+    kind = str(values.get("kind", ""))
+    if kind not in DATASET_KINDS:
+        problem = f"unknown kind {kind!r}" if kind else "the key 'kind' is missing"
+        raise InputError(f"{places.dataset(name, 'kind')}: {problem}; {suggest(kind, list(DATASET_KINDS))}")
+    dataset = validate(DATASET_KINDS[kind], values, lambda key: places.dataset(name, key))
+    try:
+        return dataset.located(folder, given.get(kind))
+    except InputError as error:
+        raise InputError(f"{places.dataset(name, None)}: {error}") from None

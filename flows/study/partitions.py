@@ -1,0 +1,123 @@
+"""A partition is a world with a batch of runs. This is the code that Dask's processes execute."""
+
+import traceback
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from etl.errors import InputError
+from etl.files import storage
+from etl.files.digest import content_hash
+from flows.study import store
+from flows.study.crowds import SyntheticSource, TableSource, WorldSpec, load
+from flows.study.plugins import Plugin
+from mechanisms.simulation.audit import audit
+from mechanisms.simulation.ledger import Hires
+from mechanisms.simulation.runs import Run, learned_cells, simulate, simulate_recorded
+from mechanisms.simulation.world import World
+
+# What is wanted of a run: its totals, those with every hire, what it learned of each cell, or its audit.
+Kind = Literal["outcome", "ledger", "cells", "audit"]
+
+HIRES = pa.schema(
+    [("slot", pa.int64()), ("phase", pa.string()), ("worker_id", pa.string())]
+    + [(name, pa.float64()) for name in ("bid", "cost", "payment", "reward")]
+)
+_MOST_CELLS = 4096  # kept for the report's figure
+
+
+@dataclass(frozen=True)
+class Partition:
+    """`runs_by_key` maps each output's key to its runs: one, or for an audit one per budget."""
+
+    label: str
+    directory: str  # where it is stored
+    world: WorldSpec
+    kind: Kind
+    runs_by_key: dict[str, tuple[Run, ...]]
+    plugin: Plugin
+
+
+@dataclass(frozen=True)
+class Failure:
+    label: str
+    cause: str
+
+
+def compute(partition: Partition) -> dict[str, Any] | Failure:
+    """Compute and store the outputs. A failure is returned, not raised, so that the other partitions go on."""
+    try:
+        partition.plugin.activate()
+        outputs = _outputs(partition, partition.world.build())
+        store.write(partition.directory, outputs)
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        theirs = {module.path for module in partition.plugin.modules.values()}
+        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in theirs]
+        place = f"{frames[-1].filename}, line {frames[-1].lineno}: " if frames else ""
+        return Failure(partition.label, f"{place}{type(error).__name__}: {error}")
+    return outputs
+
+
+def _outputs(partition: Partition, world: World) -> dict[str, Any]:
+    runs_by_key = partition.runs_by_key
+    if partition.kind == "outcome":
+        outcomes = simulate(world, [run for (run,) in runs_by_key.values()])
+        return dict(zip(runs_by_key, map(asdict, outcomes), strict=True))
+    ((key, runs),) = runs_by_key.items()
+    if partition.kind == "ledger":
+        return {key: _write_ledger(ledger_path(partition.directory, key), partition.world, world, runs[0])}
+    if partition.kind == "cells":
+        return {key: _cells(world, runs[0])}
+    origin = partition.world.origin
+    result = asdict(audit(world, runs, origin.field.lipschitz if isinstance(origin, SyntheticSource) else None))
+    for curve in result["curves"]:
+        curve["worker"] = _worker_ids(partition.world, world, np.array([curve["worker"]]))[0].as_py()
+    return {key: result}
+
+
+def _cells(world: World, run: Run) -> dict[str, Any] | None:
+    if (cells := learned_cells(world, run)) is None:
+        return None
+    some = slice(None, None, -(-len(cells.cell) // _MOST_CELLS))
+    return {name: value if name == "granularity" else value[some].tolist() for name, value in vars(cells).items()}
+
+
+def ledger_path(directory: str, key: str) -> str:
+    return storage.join(directory, f"{key}.parquet")
+
+
+def ledger_is_sound(path_and_hash: tuple[str, str]) -> bool:
+    path, expected = path_and_hash
+    return storage.exists(path) and content_hash(path) == expected
+
+
+def _worker_ids(spec: WorldSpec, world: World, ids: Any) -> Any:
+    people = pa.array(world.people(ids))
+    return (load(spec.origin).ids.take(people) if isinstance(spec.origin, TableSource) else people).cast(pa.string())
+
+
+def _write_ledger(path: str, spec: WorldSpec, world: World, run: Run) -> dict[str, Any]:
+    with storage.writing(path) as stream, pq.ParquetWriter(stream, HIRES) as writer:
+
+        def record(hires: Hires) -> None:
+            phase = pa.array(["exploit", "explore"]).take(hires.exploring.astype(np.int8))
+            ids = _worker_ids(spec, world, hires.worker)
+            batches.append(
+                pa.record_batch([hires.slot, phase, ids, hires.bid, hires.cost, hires.payment, hires.reward], HIRES)
+            )
+            if len(batches) == 256 or sum(map(len, batches)) >= 2**17:  # a row group per slot would be mostly overhead
+                flush()
+
+        def flush() -> None:
+            writer.write_table(pa.Table.from_batches(batches, HIRES))
+            batches.clear()
+
+        batches: list[Any] = []
+        outcome = simulate_recorded(world, run, record)
+        flush()
+    return {**asdict(outcome), "ledger_hash": content_hash(path)}

@@ -1,0 +1,168 @@
+"""Decide what has to be computed, leave out what is stored, and fan the rest out."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from etl.files import digest
+from etl.parallel import Processes
+from flows.errors import RunError
+from flows.runtime.release import release
+from flows.runtime.stages import Listener
+from flows.study import store
+from flows.study.partitions import Failure, Kind, Partition, compute, ledger_is_sound, ledger_path
+from flows.study.plugins import Plugin
+from flows.study.resolve import ResolvedExperiment
+from mechanisms.registry import qualified
+from mechanisms.simulation.runs import Run
+
+_BUILT_IN = Plugin({})
+_FAILURES_SHOWN = 5
+
+
+class RunRequest(NamedTuple):
+    """One output that is wanted: of this kind, for a mechanism in one world. Only an audit has several budgets."""
+
+    experiment: str
+    size: int
+    repeat: int
+    kind: Kind
+    mechanism: str
+    budgets: tuple[float, ...]
+
+
+Outputs = dict[RunRequest, Any]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A study whose datasets are ready. `home` is the folder whose partitions it reuses and adds to."""
+
+    experiments: dict[str, ResolvedExperiment]
+    plugins: dict[str, Plugin]
+    repeats: int
+    home: str
+
+    @cached_property
+    def directories(self) -> dict[str, str]:
+        """By experiment, where its partitions are stored."""
+        return {name: store.partition_dir(self.home, key) for name, key in self._world_keys.items()}
+
+    @cached_property
+    def _world_keys(self) -> dict[str, str]:
+        """By experiment, a digest of our code and of all that its worlds have in common."""
+        return {name: digest.of_values(release(), one.world(0, 0).identity) for name, one in self.experiments.items()}
+
+    @cached_property
+    def _plugin_keys(self) -> dict[str, str]:
+        return {name: plugin.key for name, plugin in self.plugins.items() if plugin.modules}
+
+    @cached_property
+    def _full_names(self) -> dict[str, str]:
+        return {name: qualified(name) for name in self.plugins}
+
+    def runs(self, request: RunRequest) -> tuple[Run, ...]:
+        mechanism = self._full_names.get(request.mechanism, request.mechanism)
+        return tuple(self.experiments[request.experiment].run(mechanism, budget) for budget in request.budgets)
+
+    def key(self, request: RunRequest) -> str:
+        """A digest of all that the output depends on. It takes in every field of the runs and of their world."""
+        world = self._world_keys[request.experiment], request.size, request.repeat
+        runs = [vars(run) for run in self.runs(request)]
+        return digest.of_values(world, request.kind, runs, self._plugin_keys.get(request.mechanism))
+
+    def run_of(self, name: str, size: int, repeat: int, mechanism: str, budget: float) -> RunRequest:
+        experiment = self.experiments[name].experiment
+        kind: Kind = "ledger" if experiment.ledger and mechanism in experiment.mechanisms else "outcome"
+        return RunRequest(name, size, repeat, kind, mechanism, (budget,))
+
+    def cells_of(self, name: str) -> RunRequest | None:
+        resolved = self.experiments[name]
+        if "caci" not in resolved.experiment.mechanisms:
+            return None
+        return RunRequest(name, resolved.sizes[-1], 0, "cells", "caci", (max(resolved.experiment.budgets),))
+
+    def audit_of(self, name: str, mechanism: str, repeat: int = 0) -> RunRequest:
+        resolved = self.experiments[name]
+        return RunRequest(
+            name, resolved.sizes[-1], repeat, "audit", mechanism, tuple(sorted(resolved.experiment.budgets))
+        )
+
+    def study_requests(self) -> list[RunRequest]:
+        """The listed runs, the baselines that regret is measured against, and what the report's figures need."""
+        requests = []
+        for name, resolved in self.experiments.items():
+            experiment = resolved.experiment
+            unlisted = ["baseline", *(["cell-baseline"] if "caci" in experiment.mechanisms else [])]
+            requests += [self.audit_of(name, experiment.incentives)] if experiment.incentives else []
+            requests += [cells] if (cells := self.cells_of(name)) else []
+            requests += [
+                self.run_of(name, size, repeat, mechanism, budget)
+                for size in resolved.sizes
+                for repeat in range(self.repeats)
+                for mechanism in dict.fromkeys(experiment.mechanisms + unlisted)
+                for budget in experiment.budgets
+            ]
+        return requests
+
+
+def run_missing(plan: Plan, requests: list[RunRequest], listener: Listener, processes: Processes) -> Outputs:
+    """The output of every request: from the store, or else computed and stored now."""
+    keys = {request: plan.key(request) for request in requests}
+    known = _stored(plan, keys, listener, processes)
+    missing = [request for request in requests if keys[request] not in known]
+    if reused := len(requests) - len(missing):
+        listener.note(f"Reused {reused:,} of {len(requests):,} runs from {plan.home}; computing {len(missing):,}.")
+    partitions, failures = _batch(plan, missing, keys), []
+    for _, outputs in processes.as_completed(compute, partitions, label="Running partitions"):
+        if isinstance(outputs, Failure):
+            failures.append(outputs)
+        else:
+            known.update(outputs)
+    if failures:
+        causes = {failure.cause: failure.label for failure in sorted(failures, key=lambda f: f.label, reverse=True)}
+        lines = [f"  {label}: {cause}" for cause, label in causes.items()][:_FAILURES_SHOWN]
+        raise RunError("\n".join([f"{len(failures):,} of {len(partitions):,} partitions failed:", *lines]))
+    return {request: known[key] for request, key in keys.items()}
+
+
+def _stored(plan: Plan, keys: dict[RunRequest, str], listener: Listener, processes: Processes) -> dict[str, Any]:
+    known: dict[str, Any] = {}
+    damaged = 0
+    for directory in plan.directories.values():
+        outputs, lost = store.read(directory)
+        known.update(outputs)
+        damaged += lost
+    ledgers = {
+        key: (ledger_path(plan.directories[request.experiment], key), known[key]["ledger_hash"])
+        for request, key in keys.items()
+        if request.kind == "ledger" and key in known
+    }
+    for key, sound in zip(ledgers, processes.map(ledger_is_sound, ledgers.values(), label="Checking"), strict=True):
+        if not sound:
+            del known[key]
+            damaged += 1
+    if damaged:
+        listener.warn(f"{damaged:,} stored partitions were damaged and will be computed again.")
+    return known
+
+
+def _batch(plan: Plan, requests: list[RunRequest], keys: dict[RunRequest, str]) -> list[Partition]:
+    """On-line, drawing the world is much of the work, so the built-in mechanisms share a partition. Off-line it is
+    not, and a partition per mechanism spreads better. A user's mechanism is always apart, and fails alone."""
+    batches: dict[RunRequest, list[RunRequest]] = defaultdict(list)
+    for request in requests:
+        shared = (
+            plan.experiments[request.experiment].experiment.setting == "online"
+            and request.mechanism not in plan._plugin_keys
+        )
+        together = request._replace(mechanism="" if shared else request.mechanism, budgets=())
+        batches[together if request.kind == "outcome" else request].append(request)
+    partitions = []
+    for (name, size, repeat, kind, mechanism, _), batch in batches.items():
+        world, runs = plan.experiments[name].world(size, repeat), {keys[one]: plan.runs(one) for one in batch}
+        label = ", ".join(filter(None, [name, mechanism, f"{size:,} workers", f"repeat {repeat}"]))
+        plugin = plan.plugins.get(mechanism, _BUILT_IN)
+        partitions.append(Partition(label, plan.directories[name], world, kind, runs, plugin))
+    return partitions

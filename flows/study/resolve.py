@@ -1,0 +1,170 @@
+"""Check each experiment against its mechanisms and its dataset, and settle its contexts and sizes."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from etl import limits
+from etl.errors import InputError
+from etl.files import storage
+from etl.workers import read_workers
+from flows.study import plugins
+from flows.study.crowds import SyntheticSource, TableSource, WorldSpec, load
+from flows.study.datasets import PreparedDataset
+from flows.study.file import Experiment, Study
+from flows.study.plugins import Plugin
+from flows.validation import suggest
+from mechanisms import MechanismError
+from mechanisms.grid import check_grid
+from mechanisms.kernels.draws import stream_key
+from mechanisms.money import in_bid_max
+from mechanisms.registry import qualified, resolve
+from mechanisms.simulation.runs import Run
+from mechanisms.simulation.world import LOWEST_COST
+
+WORKERS_PER_SLOT = 200
+SYNTHETIC_POOL = 100_000
+
+
+@dataclass(frozen=True)
+class CheckedStudy:
+    """A study in which a quick check finds nothing wrong."""
+
+    study: Study
+    plugins: dict[str, Plugin]  # by mechanism name
+    prepared: dict[str, PreparedDataset]  # the datasets that need no preparing
+
+    @property
+    def inputs(self) -> list[str]:
+        return [path for dataset in self.study.datasets.values() for path in dataset.paths]
+
+
+@dataclass(frozen=True)
+class ResolvedExperiment:
+    """An experiment as it will really run."""
+
+    experiment: Experiment
+    dataset: PreparedDataset
+    contexts: tuple[str, ...]
+    sizes: list[int]  # of the pool, or on-line of a slot, ascending
+    seed: int
+
+    def world(self, size: int, repeat: int) -> WorldSpec:
+        origin, seed = (
+            self.dataset.origins[self.experiment.setting],
+            stream_key(self.seed, self.experiment.name, repeat),
+        )
+        settled: dict[str, Any] = {"origin": origin, "contexts": self.contexts, "size": size, "seed": seed}
+        return WorldSpec(**self._keys_for(WorldSpec) | settled)
+
+    def run(self, mechanism: str, budget: float) -> Run:
+        # The baseline reads none of the keys, so regret keeps its stored reference when they are edited.
+        return Run(mechanism, budget, **({} if mechanism == "baseline" else self._keys_for(Run)))
+
+    def _keys_for(self, target: type[Run | WorldSpec]) -> dict[str, Any]:
+        """The experiment's keys that are fields of the target."""
+        return {name: value for name, value in vars(self.experiment).items() if name in target.__dataclass_fields__}
+
+
+def check(study: Study) -> CheckedStudy:
+    """Fail on whatever can be found wrong without preparing a dump or starting a process."""
+    folders = [study.folder, os.getcwd()] if storage.is_local(study.folder) else [os.getcwd()]
+    found: dict[str, Plugin] = {}
+    for experiment in study.experiments:
+        named = [("mechanisms", name) for name in experiment.mechanisms]
+        for key, name in named + ([("incentives", experiment.incentives)] if experiment.incentives else []):
+            try:
+                found[name] = found.get(name) or plugins.collect(qualified(name), folders)
+                found[name].activate()
+                resolve(name, experiment.setting)
+            except MechanismError as error:
+                raise InputError(f"{study.place(experiment, key)}: {error}") from None
+    prepared = {name: dataset for name in study.datasets if (dataset := _check_dataset(study, name))}
+    for experiment in study.experiments:
+        _check_sizes(study, experiment, prepared.get(experiment.dataset))
+        if experiment.dataset in prepared:
+            resolve_experiment(study, experiment, prepared[experiment.dataset], warn=lambda text: None)
+        else:
+            _check_contexts(study, experiment, study.datasets[experiment.dataset].possible_contexts or ())
+    return CheckedStudy(study, found, prepared)
+
+
+def _check_dataset(study: Study, name: str) -> PreparedDataset | None:
+    dataset = study.datasets[name]
+    try:
+        return dataset.check(name, study.seed)
+    except OSError as error:
+        cause = f"{', '.join(dataset.paths)}: {error.strerror or error}"
+        raise InputError(f"{study.places.dataset(name, 'path')}: {cause}") from None
+
+
+def resolve_experiment(
+    study: Study, experiment: Experiment, dataset: PreparedDataset, warn: Callable[[str], None]
+) -> ResolvedExperiment:
+    online, offer = experiment.setting == "online", dataset.capacities.get(experiment.setting)
+    if isinstance(origin := dataset.origins[experiment.setting], SyntheticSource):
+        if experiment.contexts:
+            raise InputError(f"{study.place(experiment, 'contexts')}: a synthetic dataset has `dims`, not contexts")
+        contexts = tuple(f"s{axis + 1}" for axis in range(origin.dims))
+    else:
+        assert offer is not None
+        wanted = _check_contexts(
+            study, experiment, study.datasets[experiment.dataset].possible_contexts or offer.contexts
+        )
+        contexts = tuple(name for name in wanted or offer.contexts if name in offer.contexts)
+        if lacking := ", ".join(name for name in wanted if name not in contexts):
+            if not contexts:
+                raise InputError(f"{study.place(experiment, 'contexts')}: the dump has no {lacking}")
+            warn(f"{experiment.name}: the dump has no {lacking}; using {', '.join(contexts)} only")
+    most = limits.MAX_WORKERS if offer is None else offer.slot if online else offer.pool
+    asked = experiment.workers or [WORKERS_PER_SLOT if online else offer.pool if offer else SYNTHETIC_POOL]
+    sizes, what = sorted({min(size, most) for size in asked}), "in its largest slot" if online else "in all"
+    if experiment.k > sizes[0]:
+        pool = f"{sizes[0]:,} workers" + (
+            f" that {experiment.dataset!r} has {what}" if sizes[0] == most else " on offer"
+        )
+        raise InputError(f"{study.place(experiment, 'k')}: k = {experiment.k} is more than the {pool}")
+    if max(asked) > most:
+        warn(f"{experiment.name}: {experiment.dataset!r} has {most:,} workers {what}, not {max(asked):,}; using those")
+    try:
+        check_grid(experiment.granularity or 1, len(contexts))
+    except MechanismError as error:
+        raise InputError(f"{study.place(experiment, 'granularity')}: {error}") from None
+    return ResolvedExperiment(experiment, dataset, contexts, sizes, study.seed)
+
+
+def _check_contexts(study: Study, experiment: Experiment, known: tuple[str, ...]) -> list[str]:
+    wanted = [name.lower().removeprefix("context_") for name in experiment.contexts or []]
+    for name in wanted:
+        if name not in known:
+            raise InputError(f"{study.place(experiment, 'contexts')}: no context {name!r}; {suggest(name, [*known])}")
+    return wanted
+
+
+def _check_sizes(study: Study, experiment: Experiment, dataset: PreparedDataset | None) -> None:
+    fewest = min(experiment.workers or [WORKERS_PER_SLOT if experiment.setting == "online" else experiment.k])
+    if experiment.k > fewest:
+        raise InputError(f"{study.place(experiment, 'k')}: k = {experiment.k} is more than the {fewest:,} workers")
+    try:
+        in_bid_max(max(experiment.budgets), experiment.bid_max)
+    except MechanismError as error:
+        raise InputError(f"{study.place(experiment, 'budgets')}: {error}") from None
+    cheapest_slot = experiment.k * LOWEST_COST * experiment.bid_max
+    if dataset and isinstance(table := dataset.origins[experiment.setting], TableSource):
+        crowd = load(table).crowd
+        # A cost stands in for the bid, or bounds it from below, where there is no bid or bids are truthful.
+        use_cost = crowd.cost is not None and (crowd.bid is None or experiment.bids == "truthful")
+        if (floors := crowd.cost if use_cost else crowd.bid) is not None:
+            if floors.max() > experiment.bid_max or floors.min() <= 0:
+                read_workers(table.path, bid_max=experiment.bid_max)  # fails with the line, if it can tell
+                raise InputError(f"{table.path}: costs that serve as bids must lie in (0, {experiment.bid_max:g}]")
+            lowest = np.sort(floors)[: experiment.k]
+            if use_cost and experiment.bids == "markup":  # about the least markup that so many workers draw
+                lowest += (experiment.bid_max - lowest) / len(floors)
+            cheapest_slot = float(lowest.mean()) * experiment.k
+    if (slots := max(experiment.budgets) / cheapest_slot) > limits.MAX_SLOTS:
+        problem = f"this budget could last {slots:,.0f} slots, and the limit is {limits.MAX_SLOTS:,}"
+        raise InputError(f"{study.place(experiment, 'budgets')}: {problem}")

@@ -1,0 +1,67 @@
+"""`adaptive`: auction every slot on optimistic scores, and learn from every hire."""
+
+import math
+from collections.abc import Hashable
+
+import numpy as np
+
+from mechanisms.adaptive.model import Model, ScoreWeights
+from mechanisms.interface import Mechanism, Task
+from mechanisms.kernels.arrays import Floats, Ints
+from mechanisms.kernels.compiled import compiled
+from mechanisms.kernels.draws import uniform
+from mechanisms.workers import Workers
+
+_FIRST_SURVEY = 32  # slots' worth of rewards; from then on, the slot after each fit is a survey
+_SURVEY_WEIGHTS = ScoreWeights(context=8.0, person=0.0, lift=0.0)
+_JITTER = 0.2  # the most that chance adds to a score in a survey, as a share of it
+
+
+@compiled
+def _jitter(seed: int, t: int, ids: Ints, scores: Floats) -> None:
+    """Raise each score by a random share of it, so that equal scores do not favour the same workers."""
+    for i in range(len(ids)):
+        scores[i] *= 1 + _JITTER * uniform(seed, t, ids[i])
+
+
+class Adaptive(Mechanism):
+    """Scores each worker by an upper bound on its ability, from the rewards of similar workers and from its own.
+
+    Attributes:
+        model: all that it has learned.
+        survey: the number of the latest survey: a slot that is set aside to look for peaks that the model missed.
+    """
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self.model = Model(task.dims, task.returning)
+        self.survey = 0
+
+    def score(self, workers: Workers) -> Floats:
+        model = self.model
+        if self.t != self.survey:
+            return model.scores(workers, self.weights)
+        # Where bids lie close together, ordinary slots hire only around the best known place, and a peak that the
+        # surface has smoothed away would never be seen. So here all who just might beat the average hire are alike.
+        scores = np.minimum(model.scores(workers, _SURVEY_WEIGHTS), model.earned / model.seen) + model.lift
+        _jitter(self.task.seed, self.t, workers.ids, scores)
+        return scores
+
+    def observe(self, workers: Workers, rewards: Floats) -> None:
+        self.model.add(workers, rewards)
+        self.fit_if_due()
+
+    @property
+    def weights(self) -> ScoreWeights:
+        """Those of an ordinary slot. Getting to know a person is worth more, the more often people are hired again."""
+        person = math.sqrt(2 * math.log(self.model.returns) * self.model.surface.dispersion)
+        return ScoreWeights(context=1.0, person=person, lift=self.model.lift)
+
+    def fit_if_due(self) -> None:
+        if self.model.seen >= self.model.due:
+            self.model.fit()
+            if self.model.seen >= _FIRST_SURVEY * self.task.k:
+                self.survey = self.t
+
+    def _budget_sharing_key(self) -> Hashable:
+        return ()

@@ -1,0 +1,53 @@
+"""What the mechanisms share that score each cell of a tally anew in every slot.
+
+Each holds its formula in a compiled `score_cells(stats, t, cells)`, which sets `stats.scores[cell]` for those cells in
+slot t. Its own `score` method calls that function, and the simulator's compiled loop is handed the same one.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mechanisms.grid import Tally
+from mechanisms.interface import Task
+from mechanisms.kernels.arrays import Floats, Ints
+from mechanisms.kernels.compiled import compiled
+from mechanisms.workers import Workers
+
+
+class CellStats(NamedTuple):
+    """A tally of C cells and its task, as compiled code takes them."""
+
+    counts: Floats  # (C,): λ
+    totals: Floats  # (C,): λ r̄
+    scores: Floats  # (C + 1,): u, and a last entry of -1 for workers who take no part in the auction
+    all_cells: Ints  # (C,): 0 to C - 1
+    k: int
+    dims: int
+    seed: int
+
+    @classmethod
+    def of(cls, tally: Tally, task: Task) -> "CellStats":
+        size = len(tally.counts)
+        return cls(tally.counts, tally.totals, np.full(size + 1, -1.0), np.arange(size), task.k, task.dims, task.seed)
+
+
+ScoreCells = Callable[[CellStats, int, Ints], None]
+
+
+@compiled
+def mean_and_count(stats: CellStats, cell: int) -> tuple[float, float]:
+    """r̄(Q) and λ(Q). A cell without a reward counts as seen once with reward 1 (ruling 6)."""
+    count, total = stats.counts[cell], stats.totals[cell]
+    if count == 0:
+        count = total = 1.0
+    return total / count, count
+
+
+def score_by_cell(score_cells: ScoreCells, tally: Tally, task: Task, t: int, workers: Workers) -> Floats:
+    """Each worker's score in slot t: that of its cell."""
+    cells = tally.cells(workers)
+    stats = CellStats.of(tally, task)
+    score_cells(stats, t, stats.all_cells if len(stats.all_cells) <= len(cells) else cells)
+    return stats.scores[cells]

@@ -1,0 +1,160 @@
+"""What a mechanism is, and how one slot is decided."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import ClassVar, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mechanisms import grid
+from mechanisms.auction import auction
+from mechanisms.errors import MechanismError
+from mechanisms.kernels.arrays import Floats, Ints
+from mechanisms.workers import Workers
+
+Setting = Literal["offline", "online"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task:
+    """What a mechanism is told before the first slot.
+
+    Attributes:
+        setting: "offline" (the same pool in every slot) or "online".
+        budget: in units of `bid_max`.
+        k: the hires that a slot needs.
+        dims: the number of contexts.
+        seed: the source of all the mechanism's randomness.
+        alpha: the Hölder exponent of the ability function.
+        granularity: bins per axis: the study's, or else the paper's choice for this budget and `alpha`.
+        pool: off-line, the number of workers; on-line, None.
+        returning: False only where it is certain that nobody comes twice.
+        argument: the text after the colon of a name such as `eps-first:0.3`.
+    """
+
+    setting: Setting
+    budget: float
+    k: int
+    dims: int
+    seed: int
+    alpha: float = 1.0
+    granularity: int = 0
+    pool: int | None = None
+    returning: bool = True
+    argument: str | None = None
+
+    def __post_init__(self) -> None:
+        if not self.granularity:
+            object.__setattr__(self, "granularity", grid.granularity(self.budget, self.alpha, self.dims))
+
+
+class Mechanism:
+    """A way to score workers without seeing their bids. Subclasses write `score` and `observe`.
+
+    Attributes:
+        settings: where it can run.
+        commits: if True, it is shown the rewards of its exploration only, and off-line the audit holds it to
+            truthfulness over the whole run as well as per slot.
+        task: the run that it is in.
+        t: the number of the slot being decided, from 1.
+    """
+
+    settings: ClassVar[tuple[Setting, ...]] = ("offline", "online")
+    commits: ClassVar[bool] = False
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        self.t = 1
+
+    def score(self, workers: Workers) -> ArrayLike:
+        """A finite score of at least 0 per worker. The K best by score over bid win."""
+        raise MechanismError(f"{type(self).__name__} has no score method")
+
+    def observe(self, workers: Workers, rewards: Floats) -> None:
+        """Learn from the rewards, in [0, 1], of workers who were hired."""
+
+    def explore(self, workers: Workers) -> ArrayLike:
+        """The positions of workers to hire outright at `bid_max`. The rest of the K places are auctioned."""
+        return ()
+
+    def rng(self) -> np.random.Generator:
+        """A generator that depends only on the run's seed and the slot. Take it once per slot."""
+        return np.random.default_rng([self.task.seed, self.t])
+
+    def pay(self, critical: Floats, bids: Floats) -> ArrayLike:
+        """The auction winners' payments, in units of `bid_max`. Anything but `critical` gives up the guarantees."""
+        return critical
+
+    def required(self, cost: float) -> float:
+        """What must be left of the budget for a slot of this cost to go ahead, in units of `bid_max`."""
+        return cost
+
+    @property
+    def _built_in(self) -> bool:
+        return type(self).__module__.partition(".")[0] == __package__
+
+    def _budget_sharing_key(self) -> Hashable:
+        """Runs of a built-in mechanism with equal keys make the same decisions until the smaller budget ends, so the
+        simulator plays them once. The key must hold all that the mechanism reads of the fields of its `Run`.
+        """
+        return self.task
+
+
+class Decision(NamedTuple):
+    """One slot's hires: first the explored, then the auction's winners by rank."""
+
+    chosen: Ints  # (hires,): positions among the slot's workers
+    ticks: Ints  # (hires,): their payments
+    scores: Floats  # (hires,): NaN for the explored
+    explored: int  # how many of the hires are exploration
+    required: int  # the ticks that must be left for the slot to go ahead
+
+
+def decide(mechanism: Mechanism, workers: Workers, bids: Floats, scale: int) -> Decision:
+    """Hire those whom the mechanism explores at `bid_max`, and auction the rest of the K places on its scores.
+
+    `bids` has shape (workers,) and is in units of `bid_max`, which has `scale` ticks. The caller keeps the budget.
+    """
+    if not mechanism._built_in:
+        workers = workers._read_only()
+    chosen = _explored(mechanism, workers)
+    explored = len(chosen)
+    ticks, scores = np.full(explored, scale), np.full(explored, np.nan)
+    if explored < mechanism.task.k:
+        everyone = _scores(mechanism, workers)
+        everyone[chosen] = -1
+        winners, critical = auction(everyone, bids, mechanism.task.k - explored, scale)
+        paid = np.asarray(mechanism.pay(critical / scale, bids[winners]), np.float64)
+        if paid.shape != critical.shape or not (np.isfinite(paid).all() and paid.min() > 0):
+            raise _contract_error(mechanism, "pay must return a finite payment above 0 per winner")
+        chosen, scores = np.concatenate([chosen, winners]), np.concatenate([scores, everyone[winners]])
+        ticks = np.concatenate([ticks, np.ceil(paid * scale - 1e-4).clip(1).astype(np.int64)])
+    cost = int(ticks.sum())
+    required = max(mechanism.required(cost / scale), 0)  # so that even a run that overspends comes to an end
+    return Decision(chosen, ticks, scores, explored, cost if required == cost / scale else round(required * scale))
+
+
+def _contract_error(mechanism: Mechanism, rule: str) -> MechanismError:
+    return MechanismError(f"{type(mechanism).__name__}, slot {mechanism.t}: {rule}")
+
+
+def _explored(mechanism: Mechanism, workers: Workers) -> Ints:
+    picks = np.asarray(mechanism.explore(workers))
+    if picks.size and not (
+        picks.ndim == 1
+        and picks.dtype.kind in "iu"
+        and 0 <= picks.min() <= picks.max() < len(workers)
+        and len(np.unique(picks)) == len(picks)
+    ):
+        raise _contract_error(mechanism, f"explore must return distinct positions below {len(workers)}")
+    return picks.astype(np.int64).reshape(-1)
+
+
+def _scores(mechanism: Mechanism, workers: Workers) -> Floats:
+    scores = np.array(mechanism.score(workers), np.float64)
+    if scores.shape != (len(workers),):
+        raise _contract_error(mechanism, f"score returned shape {scores.shape} for {len(workers)} workers")
+    if not (scores.min() >= 0 and scores.max() < np.inf):
+        raise _contract_error(mechanism, "score returned a negative, infinite or NaN value")
+    return scores

@@ -1,0 +1,167 @@
+"""What each built-in mechanism saves, with types, shapes and ranges. This is the stored format.
+
+A stored name never changes. When an attribute is renamed, its field gets the new name as `attribute`. Compiled code
+checks no index, so all that it will index by is checked here.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mechanisms.adaptive.adaptive import Adaptive
+from mechanisms.adaptive.model import LONGEST_WAIT
+from mechanisms.adaptive.people import HIRES, MOVED, TRUSTS
+from mechanisms.adaptive.tree import CONTEXT, TOTAL, WEIGHT
+from mechanisms.grid import Grid
+from mechanisms.interface import Mechanism
+from mechanisms.kernels.index import Index
+from mechanisms.paper.online_caci import OnlineCaci
+from mechanisms.rivals.cc_mab import CcMab
+from mechanisms.rivals.cheapest import Cheapest
+from mechanisms.rivals.eps_first import EpsFirst
+from mechanisms.rivals.random import Random
+from mechanisms.rivals.thompson import Thompson
+
+_MOST = 2**53  # of any count or sum
+_ROUNDING = 1e-6
+
+
+class Field(NamedTuple):
+    """One saved number or array."""
+
+    name: str  # as stored, with a dot between an object and its part
+    kind: type  # int, float, bool or NoneType. An array has int64 or float64
+    shape: tuple[int | str, ...] = ()  # a word stands for a length that is the same wherever it appears in the form
+    low: float = 0
+    high: float = _MOST
+    attribute: str = ""  # where the mechanism holds it, if that is not `name`
+
+
+class Form(NamedTuple):
+    """`fields(mechanism)` lists what is saved. On loading it is asked of a new mechanism, whose task settles shapes.
+
+    `rules(mechanism)` is asked once the fields are loaded. It yields whether each rule between them holds, and the
+    rule. A rule is evaluated only if those before it hold.
+    """
+
+    fields: Callable[[Any], list[Field]]
+    rules: Callable[[Any], Iterator[tuple[Any, str]]]
+
+
+SLOT = Field("t", int, low=1)
+RECORDS = Field("model.people.records", float, ("people", 4), low=MOVED)
+
+
+def _fixed(name: str, value: int | None) -> Field:
+    """A value that follows from the terms."""
+    return Field(name, type(value), low=value or 0, high=value or 0)
+
+
+def _index_fields(name: str, room: str) -> list[Field]:
+    return [
+        Field(f"{name}.size", int),
+        Field(f"{name}.keys", int, (room,), -(2**63), 2**63 - 1),
+        Field(f"{name}.buckets", int, ("buckets",), low=-1),
+    ]
+
+
+def _index_is_sound(index: Index) -> bool:
+    """A table's layout follows from its keys and their order, so it must equal one that is built anew."""
+    rebuilt = Index()
+    rebuilt.reserve(len(index.keys))
+    rebuilt.number(index.keys[: index.size])
+    same_size = (rebuilt.size, len(rebuilt.keys)) == (index.size, len(index.keys))
+    return same_size and np.array_equal(rebuilt.buckets, index.buckets)
+
+
+def _grid_fields(mechanism: OnlineCaci | Thompson | CcMab | EpsFirst) -> list[Field]:
+    grid = mechanism.tally
+    assert isinstance(grid, Grid)
+    cells = len(grid.counts) if grid.occupied is None else "cells"
+    return [
+        SLOT,
+        _fixed("tally.bins", grid.bins),
+        *([_fixed("tally.occupied", None)] if grid.occupied is None else _index_fields("tally.occupied", "room")),
+        Field("tally.counts", float, (cells,)),
+        Field("tally.totals", float, (cells,)),
+    ]
+
+
+def _eps_first_fields(mechanism: EpsFirst) -> list[Field]:
+    return [*_grid_fields(mechanism), _fixed("explore_slots", mechanism.explore_slots)]
+
+
+def _grid_rules(mechanism: Any) -> Iterator[tuple[Any, str]]:
+    grid: Grid = mechanism.tally
+    yield (grid.totals <= grid.counts * (1 + _ROUNDING)).all(), "no cell's rewards exceed their number"
+    if index := grid.occupied:
+        yield _index_is_sound(index), "tally.occupied is a hash table of its keys"
+        yield len(grid.counts) == len(index.keys) or len(grid.counts) == index.size == 0, "each key has a cell"
+
+
+def _adaptive_fields(mechanism: Adaptive) -> list[Field]:
+    dims, surface = mechanism.task.dims, mechanism.model.surface
+    return [
+        SLOT,
+        Field("survey", int),
+        _fixed("model.returning", mechanism.model.returning),
+        Field("model.seen", int),
+        Field("model.earned", float),
+        Field("model.due", int),
+        Field("model.lift", float, high=1),
+        Field("model.returns", float, low=1),
+        Field("model.surface.sites", float, ("sites", 2 + dims), low=-_ROUNDING),
+        Field("model.surface.size", int),
+        _fixed("model.surface.capacity", surface.capacity),
+        Field("model.surface.graded", float, (1,)),
+        Field("model.surface.noise", float, low=1e-30, high=1),
+        Field("model.surface.dispersion", float, low=_ROUNDING, high=1),
+        Field("model.surface.process.usual", float, (2 + dims,), -10, 10),
+        Field("model.surface.process.widths", float, (2 + dims,), 0.01, 10),
+        Field("model.surface.process.logs", float, (2 + dims,), -15, 15),
+        Field("model.surface.process.steps", float, (2 + dims,), 0, 1),
+        Field("model.surface.process.directions", float, (2 + dims,), -1, 1),
+        _fixed("model.surface.planes.bits", surface.planes.bits),
+        Field("model.surface.planes.entries", int, surface.planes.entries.shape),
+        Field("model.surface.planes.links", int, ("nodes", 2)),
+        Field("model.surface.planes.values", float, ("nodes", 3 + dims), low=-_MOST),
+        *_index_fields("model.people.index", "people"),
+        RECORDS,
+        Field("model.people.misses", float, (len(TRUSTS),)),
+        Field("model.people.trust", float, high=max(TRUSTS)),
+        Field("model.people.away", int, attribute="model.people.unloaded"),
+    ]
+
+
+def _adaptive_rules(mechanism: Adaptive) -> Iterator[tuple[Any, str]]:
+    model, surface, people = mechanism.model, mechanism.model.surface, mechanism.model.people
+    yield model.earned <= model.seen < model.due <= model.seen + LONGEST_WAIT, "earned ≤ seen < due, and due is near"
+    yield mechanism.survey <= (mechanism.t if model.seen else 0), "the survey follows a fit"
+    yield surface.size <= len(surface.sites) <= surface.capacity, "size ≤ the rows of sites ≤ capacity"
+    yield min(model.seen, 1) <= surface.size <= model.seen, "the sites hold the rewards seen"
+    weights, totals = surface.sites[:, WEIGHT], surface.sites[:, TOTAL]
+    yield (totals <= weights * (1 + _ROUNDING)).all(), "no site's rewards exceed its weight"
+    yield (surface.sites[:, CONTEXT:] <= 1 + _ROUNDING).all(), "the sites' contexts lie in [0, 1]"
+    children, axes = surface.planes.links.T
+    parents = np.flatnonzero(children)
+    yield (children[parents] > parents).all() and (children + 1 < max(len(children), 2)).all(), "the links form a tree"
+    yield (axes < mechanism.task.dims).all(), "each cut is across one of the contexts"
+    yield (surface.planes.entries < len(children)).all(), "each entry is a node"
+    yield _index_is_sound(people.index), "model.people.index is a hash table of its keys"
+    yield min(model.seen, 1) <= len(people) <= model.seen, "the people are those whose rewards were seen"
+    hires = people.records[:, HIRES]
+    yield (hires[: people.index.size] >= 1).all() and not hires[people.index.size :].any(), "each person has a record"
+
+
+_GRID = Form(_grid_fields, _grid_rules)
+_EPS_FIRST = Form(_eps_first_fields, _grid_rules)
+FORMS: dict[type[Mechanism], Form] = {
+    Adaptive: Form(_adaptive_fields, _adaptive_rules),
+    OnlineCaci: _GRID,
+    Thompson: _GRID,
+    CcMab: _GRID,
+    EpsFirst: _EPS_FIRST,
+    Random: _EPS_FIRST,
+    Cheapest: Form(lambda mechanism: [SLOT], lambda mechanism: iter(())),
+}

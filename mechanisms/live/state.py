@@ -1,0 +1,83 @@
+"""Save what a mechanism has learned, and load it into a new one.
+
+A built-in mechanism saves what its form in `forms.py` declares, and is checked against that on loading. A user's
+mechanism saves its attributes.
+"""
+
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from mechanisms.errors import MechanismError
+from mechanisms.interface import Mechanism
+from mechanisms.live.encoding import decode, encode, restore_attributes, save_attributes
+from mechanisms.live.forms import FORMS, SLOT, Field
+
+
+def save(mechanism: Mechanism) -> dict[str, Any]:
+    """Data that JSON can hold."""
+    if not mechanism._built_in:
+        return save_attributes(mechanism)
+    saved: dict[str, Any] = {}
+    for field in FORMS[type(mechanism)].fields(mechanism):
+        *owners, name = field.name.split(".")
+        place = saved
+        for owner in owners:
+            place = place.setdefault(owner, {"object": {}})["object"]
+        place[name] = encode(attrgetter(field.attribute or field.name)(mechanism), field.name)
+    return saved
+
+
+def restore(mechanism: Mechanism, saved: dict[str, Any]) -> None:
+    """`mechanism` is newly constructed. Raises MechanismError unless `saved` is a whole and sound state of it."""
+    if not mechanism._built_in:
+        _load(saved, SLOT, {})
+        restore_attributes(mechanism, saved)
+        return
+    form, lengths = FORMS[type(mechanism)], dict[str, int]()
+    for field in form.fields(mechanism):
+        owners, _, name = (field.attribute or field.name).rpartition(".")
+        setattr(attrgetter(owners)(mechanism) if owners else mechanism, name, _load(saved, field, lengths))
+    for holds, rule in form.rules(mechanism):
+        if not holds:
+            raise damaged(f"it breaks the rule that {rule}")
+
+
+def damaged(cause: str) -> MechanismError:
+    return MechanismError(f"the saved state is damaged: {cause}")
+
+
+def _load(saved: dict[str, Any], field: Field, lengths: dict[str, int]) -> Any:
+    *owners, name = field.name.split(".")
+    try:
+        for owner in owners:
+            saved = saved[owner]["object"]
+        stored = saved[name]
+    except (KeyError, TypeError):
+        raise damaged(f"{field.name} is missing") from None
+    try:
+        value = decode(stored)
+    except (KeyError, TypeError, ValueError) as error:
+        raise damaged(f"{field.name} cannot be read ({error})") from None
+    return checked(value, field, lengths)
+
+
+def checked(value: Any, field: Field, lengths: dict[str, int]) -> Any:
+    """The value, if it is as the field declares. `lengths` holds the named lengths that earlier fields have settled."""
+    if field.shape:
+        dtype = np.dtype(np.int64 if field.kind is int else np.float64)
+        if not (isinstance(value, np.ndarray) and value.dtype == dtype and value.ndim == len(field.shape)):
+            raise damaged(f"{field.name} must be a {len(field.shape)}-dimensional array of {dtype}")
+        sizes = zip(field.shape, value.shape, strict=True)
+        shape = tuple(lengths.setdefault(size, found) if isinstance(size, str) else size for size, found in sizes)
+        if value.shape != shape:
+            raise damaged(f"{field.name} has shape {value.shape}, and must have {shape}")
+    elif field.kind is float and type(value) is int and abs(value) <= field.high:
+        value = float(value)  # other languages' JSON writes 1.0 as 1
+    elif type(value) is not field.kind:
+        raise damaged(f"{field.name} must be of type {field.kind.__name__}, not {type(value).__name__}")
+    if value is not None and not np.all((field.low <= value) & (value <= field.high)):
+        allowed = f"be {field.low}" if field.low == field.high else f"lie in [{field.low}, {field.high}]"
+        raise damaged(f"{field.name} must {allowed}")
+    return value

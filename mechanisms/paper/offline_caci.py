@@ -1,0 +1,136 @@
+"""Algorithm 3, off-line CACI: explore the cells in turn, then auction on each cell's upper confidence bound.
+
+    line        what                                    where
+    2 to 4      t, λ and r̄ start                        `OfflineCaci.__init__`
+    6           B#, Equation 23                         `exploration_budget`
+    7           ⌊B# / K⌋ slots explore                  `OfflineCaci.__init__`, `explore`
+    8 to 13     a random worker of each next cell       `pick_round_robin`
+    14, 15      hire those at b_max                     `OfflineCaci.explore`
+    16, 17      update λ and r̄, Equations 21 and 22     `OfflineCaci.observe`
+    22          u, Equation 24                          `upper_confidence_bound`, `OfflineCaci.score`
+
+The other lines are the same for every mechanism:
+
+    23 to 25    rank, take K, pay Equation 25           `auction.run_auction`
+    3, 18, 21,  count the slots, and hire and pay       `simulation.ledger.settle`
+    26 to 31    while the budget lasts
+"""
+
+import math
+
+import numpy as np
+
+from mechanisms.grid import Grid, Tally
+from mechanisms.interface import Mechanism, Task
+from mechanisms.kernels.arrays import Flags, Floats, Ints
+from mechanisms.kernels.compiled import compiled
+from mechanisms.kernels.draws import uniform
+from mechanisms.workers import Workers
+
+
+def exploration_budget(budget: float, cells: int) -> float:
+    """Equation 23: B# = (d^M)^(1/3) B^(2/3) ln^(1/3) B, for d^M cells. It is at most B (ruling 3)."""
+    return min(budget, math.cbrt(cells * budget**2 * math.log(budget))) if budget > 1 else 0.0
+
+
+def upper_confidence_bound(means: Floats, counts: Floats, budget: float) -> Floats:
+    """Equation 24: u = r̄(Q) + sqrt(ln B / λ(Q)), for r̄ and λ of shape (cells,)."""
+    return means + np.sqrt(math.log(max(budget, 1)) / counts)
+
+
+@compiled
+def pick_round_robin(
+    seed: int, t: int, cell: int, members: Ints, edges: Ints, taken: Flags, used: Ints, picks: Ints
+) -> int:
+    """Lines 8 to 13 for the slots from t on. Returns the cell of the last pick.
+
+    Only occupied cells count, and one with nobody left in this slot is passed over (ruling 4).
+
+    Args:
+        cell: that of the pick before these.
+        members: shape (N,), the workers ordered by cell.
+        edges: shape (cells + 1,). Cell c has `members[edges[c]:edges[c + 1]]`.
+        taken, used: working space of shapes (N,) and (cells,), all zero before and after.
+        picks: shape (slots, K), filled with the workers.
+    """
+    cells = len(used)
+    for s in range(len(picks)):
+        draw, first = 0, cell
+        for place in range(picks.shape[1]):  # line 9
+            cell = (cell + 1) % cells  # line 10
+            while used[cell] == edges[cell + 1] - edges[cell]:
+                cell = (cell + 1) % cells
+            while True:  # line 11
+                worker = members[edges[cell] + int(uniform(seed, t + s, draw) * (edges[cell + 1] - edges[cell]))]
+                draw += 1
+                if not taken[worker]:
+                    break
+            taken[worker] = True
+            used[cell] += 1
+            picks[s, place] = worker  # line 12
+        for place in range(picks.shape[1]):  # line 8, for the next slot
+            taken[picks[s, place]] = False
+            used[(first + 1 + place) % cells] = 0  # the K cells after `first`, or all of them: those just visited
+    return cell
+
+
+class OfflineCaci(Mechanism):
+    """Algorithm 3.
+
+    Attributes:
+        tally: λ and r̄ of each cell.
+        explore_slots: the length of the exploration phase.
+        last_cell: line 10's ℓ at the latest pick.
+    """
+
+    settings = ("offline",)
+    commits = True  # the exploitation phase observes nothing
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)  # line 2
+        self.tally, cells = self._partition(task)  # line 4
+        self.explore_slots = int(exploration_budget(task.budget, cells) // task.k)  # lines 6 and 7
+        self.last_cell = 0
+
+    def explore(self, workers: Workers) -> Ints:
+        """Lines 7, 14 and 15: those returned are hired at b_max."""
+        if self.t > self.explore_slots:
+            return np.zeros(0, np.int64)
+        return self.picks(workers, np.array([len(workers)])).reshape(-1)
+
+    def picks(self, workers: Workers, sizes: Ints) -> Ints:
+        """Lines 8 to 13: K workers for each of the next slots, which offer `sizes` workers. Shape (slots, K)."""
+        members, edges = self._members(workers)
+        picks = np.empty((len(sizes), self.task.k), np.int64)
+        taken, used = np.zeros(len(workers), np.bool_), np.zeros(len(edges) - 1, np.int64)
+        self.last_cell = pick_round_robin(self.task.seed, self.t, self.last_cell, members, edges, taken, used, picks)
+        return picks
+
+    def observe(self, workers: Workers, rewards: Floats) -> None:
+        """Lines 16 and 17: Equations 21 and 22, which are `grid.record_reward`."""
+        self.tally.add(workers, rewards)
+
+    def score(self, workers: Workers) -> Floats:
+        """Line 22. The auction of lines 23 to 25 is held on these."""
+        cells = self.tally.cells(workers)
+        return self.cell_scores()[cells]
+
+    def cell_scores(self) -> Floats:
+        """u of each cell. One without a reward counts as seen once with reward 1 (ruling 6)."""
+        means, counts = self.tally.means(unobserved=1.0), np.maximum(self.tally.counts, 1)
+        return upper_confidence_bound(means, counts, self.task.budget)
+
+    @staticmethod
+    def _partition(task: Task) -> tuple[Tally, int]:
+        """An empty tally, and d^M."""
+        return Grid(task.granularity, task.dims), task.granularity**task.dims
+
+    def _members(self, workers: Workers) -> tuple[Ints, Ints]:
+        """The `members` and `edges` of `pick_round_robin`."""
+
+        def group() -> tuple[Ints, Ints]:
+            cells = workers.cells(self.task.granularity)
+            order = np.argsort(cells.astype(np.min_scalar_type(cells.max())), kind="stable")
+            return order, np.concatenate([[0], np.flatnonzero(np.diff(cells[order])) + 1, [len(order)]])
+
+        return workers._shared(("members", self.task.granularity), group)

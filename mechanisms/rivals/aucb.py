@@ -1,0 +1,43 @@
+"""`aucb`, after Gao et al. (2021), adapted to this auction and budget."""
+
+import math
+from collections.abc import Hashable
+
+import numpy as np
+
+from mechanisms.cell_scores import score_by_cell
+from mechanisms.grid import Tally
+from mechanisms.interface import Mechanism, Task
+from mechanisms.kernels.arrays import Floats, Ints
+from mechanisms.paper import online_caci
+from mechanisms.workers import Workers
+
+
+class Aucb(Mechanism):
+    """Hires everyone once, then auctions on each worker's own upper confidence bound, which is Equation 40's."""
+
+    settings = ("offline",)
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self.tally = Tally(task.pool or 0)
+        self.explore_slots = math.ceil((task.pool or 0) / task.k)
+
+    def explore(self, workers: Workers) -> Ints:
+        if self.t > self.explore_slots:
+            return np.zeros(0, np.int64)
+        return self.picks(workers, np.array([len(workers)])).reshape(-1)
+
+    def picks(self, workers: Workers, sizes: Ints) -> Ints:
+        """The next K of the pool for each of the next slots, which offer `sizes` workers. Shape (slots, K)."""
+        hires = (self.t - 1) * self.task.k + np.arange(len(sizes) * self.task.k)
+        return hires.reshape(len(sizes), -1) % len(workers)
+
+    def score(self, workers: Workers) -> Floats:
+        return score_by_cell(online_caci.score_cells, self.tally, self.task, self.t, workers)
+
+    def observe(self, workers: Workers, rewards: Floats) -> None:
+        self.tally.add(workers, rewards)
+
+    def _budget_sharing_key(self) -> Hashable:
+        return ()

@@ -1,0 +1,60 @@
+"""`cc-mab`, after Chen, Xu and Lu (2018), adapted to this auction and budget."""
+
+import math
+from collections.abc import Hashable
+
+import numpy as np
+
+from mechanisms.cell_scores import CellStats, mean_and_count, score_by_cell
+from mechanisms.grid import Grid, granularity
+from mechanisms.interface import Mechanism, Task
+from mechanisms.kernels.arrays import Floats, Ints
+from mechanisms.kernels.compiled import compiled
+from mechanisms.kernels.draws import uniform
+from mechanisms.workers import Workers
+
+
+@compiled
+def score_cells(stats: CellStats, t: int, cells: Ints) -> None:
+    """The mean reward of each cell."""
+    for cell in cells:
+        stats.scores[cell] = mean_and_count(stats, cell)[0]
+
+
+@compiled
+def pick_under_explored(stats: CellStats, t: int, cells: Ints, out: Ints) -> int:
+    """Put up to K random workers of cells with λ ≤ t^(2 / (3 + M)) ln t first in `out`, and return how many.
+
+    `cells` has shape (workers,), and `out` (workers + 1,).
+    """
+    enough, found = t ** (2 / (3 + stats.dims)) * math.log(t), 0
+    for i in range(len(cells)):
+        out[found] = i
+        found += stats.counts[cells[i]] <= enough
+    for place in range(min(found, stats.k)):
+        other = place + int(uniform(stats.seed, t, place) * (found - place))
+        out[place], out[other] = out[other], out[place]
+    return min(found, stats.k)
+
+
+class CcMab(Mechanism):
+    """Workers of under-explored cells go first, and the other places go by cell mean."""
+
+    settings = ("online",)
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self.tally = Grid(granularity(task.budget / task.k, 1.0, task.dims), task.dims)
+
+    def explore(self, workers: Workers) -> Ints:
+        cells, picks = self.tally.cells(workers), np.empty(len(workers) + 1, np.int64)
+        return picks[: pick_under_explored(CellStats.of(self.tally, self.task), self.t, cells, picks)]
+
+    def score(self, workers: Workers) -> Floats:
+        return score_by_cell(score_cells, self.tally, self.task, self.t, workers)
+
+    def observe(self, workers: Workers, rewards: Floats) -> None:
+        self.tally.add(workers, rewards)
+
+    def _budget_sharing_key(self) -> Hashable:
+        return self.tally.bins

@@ -1,0 +1,21 @@
+"""`cheapest`, which shows what learning is worth at all."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from mechanisms.interface import Mechanism
+from mechanisms.kernels.arrays import Floats
+from mechanisms.workers import Workers
+
+
+class Cheapest(Mechanism):
+    """Equal scores: the K lowest bids win, and are paid the next one."""
+
+    commits = True
+
+    def score(self, workers: Workers) -> Floats:
+        return np.ones(len(workers))
+
+    def _budget_sharing_key(self) -> Hashable:
+        return ()

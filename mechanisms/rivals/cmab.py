@@ -1,0 +1,20 @@
+"""`cmab`, the paper's rival without contexts."""
+
+import numpy as np
+
+from mechanisms.grid import Tally
+from mechanisms.interface import Task
+from mechanisms.kernels.arrays import Ints
+from mechanisms.paper.offline_caci import OfflineCaci
+from mechanisms.workers import Workers
+
+
+class Cmab(OfflineCaci):
+    """Algorithm 3 with one worker in each cell."""
+
+    @staticmethod
+    def _partition(task: Task) -> tuple[Tally, int]:
+        return Tally(task.pool or 0), task.pool or 0
+
+    def _members(self, workers: Workers) -> tuple[Ints, Ints]:
+        return workers.ids, workers._shared("edges", lambda: np.arange(len(workers) + 1))

@@ -1,0 +1,1 @@
+"""Run mechanisms in drawn worlds. Start at `runs.simulate`."""

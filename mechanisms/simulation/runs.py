@@ -1,0 +1,159 @@
+"""Play runs in a world. The world is drawn once for all of them, a chunk at a time."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mechanisms.grid import Grid
+from mechanisms.interface import Mechanism, Task
+from mechanisms.kernels.arrays import Floats, Ints
+from mechanisms.kernels.draws import stream_key
+from mechanisms.money import TICKS, exact, in_bid_max
+from mechanisms.paper.baseline import CellBaseline
+from mechanisms.registry import resolve
+from mechanisms.rivals.random import Random
+from mechanisms.simulation.fast_paths import run_slots
+from mechanisms.simulation.ledger import EXPLORE_SPENT, LAST_SLOT, PLAYED, REWARD, SPENT, Hires, Ledger
+from mechanisms.simulation.world import Slots, World
+
+# What the runs that share a drawing of the world may hold together. More runs than that draw it again.
+_MEMORY_BYTES = 200 * 2**20
+
+
+@dataclass(frozen=True)
+class Run:
+    """A mechanism, by name, with all that it is told besides the world. Each field is also a key of an experiment."""
+
+    mechanism: str
+    budget: float
+    alpha: float = 1.0
+    granularity: int | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A run's totals, named like the columns of the results."""
+
+    reward: float
+    expected_reward: float
+    spent: float
+    explore_spent: float
+    slots: int
+    granularity: int | None  # None without a grid
+    replays: int
+
+
+def create(world: World, run: Run) -> Mechanism:
+    """The run's mechanism, before its first slot."""
+    kind, argument = resolve(run.mechanism, world.setting)
+    task = Task(
+        setting=world.setting,
+        budget=float(in_bid_max(run.budget, world.bid_max)),
+        k=world.k,
+        dims=world.dims,
+        seed=stream_key(world.seed, "mechanism"),
+        alpha=run.alpha,
+        granularity=run.granularity or 0,
+        pool=world.size if world.setting == "offline" else None,
+        returning=world.returning,
+        argument=argument,
+    )
+    return kind(task)
+
+
+class Simulation:
+    """One mechanism on its way through a world, for runs that are prefixes of one another."""
+
+    def __init__(self, world: World, runs: Sequence[Run], record: Callable[[Hires], None] | None = None) -> None:
+        self.runs = sorted(runs, key=lambda run: run.budget)
+        self.mechanism = create(world, self.runs[-1])
+        if isinstance(self.mechanism, CellBaseline):
+            self.mechanism.learn_means(*world.population)
+        self.ledger = Ledger(world, [int(in_bid_max(run.budget, world.bid_max) * TICKS) for run in self.runs], record)
+
+    def advance(self, slots: Slots) -> None:
+        if len(slots) and self.ledger.open:
+            run_slots(self.mechanism, self.ledger, slots)
+
+    @property
+    def grid(self) -> Grid | None:
+        """The grid on which a built-in mechanism learns, if it has one. `random` has no grid to report."""
+        tally = getattr(self.mechanism, "tally", None) if self.mechanism._built_in else None
+        return tally if isinstance(tally, Grid) and not isinstance(self.mechanism, Random) else None
+
+    def outcomes(self, world: World) -> dict[Run, Outcome]:
+        ledger, grid, tick = self.ledger.arrays, self.grid, exact(world.bid_max) / TICKS
+        return {
+            run: Outcome(
+                reward=float(account[REWARD]),
+                expected_reward=expected,
+                spent=float(account[SPENT] * tick),
+                explore_spent=float(account[EXPLORE_SPENT] * tick),
+                slots=account[PLAYED],
+                granularity=grid.bins if grid else None,
+                replays=world.replays(account[LAST_SLOT]),
+            )
+            for run, account, expected in zip(
+                self.runs, ledger.accounts[1:].tolist(), ledger.expected[1:].tolist(), strict=True
+            )
+        }
+
+
+def _run_to_end(world: World, simulations: Sequence[Simulation]) -> None:
+    for slots in world.chunks():
+        for simulation in simulations:
+            simulation.advance(slots)
+        if not any(simulation.ledger.open for simulation in simulations):
+            return
+
+
+def simulate(world: World, runs: Sequence[Run]) -> list[Outcome]:
+    """The outcome of each run. None depends on which others are asked for."""
+    groups: dict[Hashable, list[Run]] = {}
+    for run in dict.fromkeys(runs):
+        mechanism = create(world, run)
+        groups.setdefault((run.mechanism, mechanism._budget_sharing_key()) if mechanism._built_in else run, []).append(
+            run
+        )
+    # Off-line there is nothing to draw as the slots go by, so runs go one at a time.
+    together = 1 if world.setting == "offline" else max(1, _MEMORY_BYTES // (world.reviews.nbytes + 100 * world.size))
+    waiting, outcomes = list(groups.values()), {}
+    for first in range(0, len(waiting), together):
+        simulations = [Simulation(world, group) for group in waiting[first : first + together]]
+        _run_to_end(world, simulations)
+        for simulation in simulations:
+            outcomes.update(simulation.outcomes(world))
+    return [outcomes[run] for run in runs]
+
+
+def simulate_recorded(world: World, run: Run, record: Callable[[Hires], None]) -> Outcome:
+    """One run, whose hires go to `record` in order, some at a time."""
+    simulation = Simulation(world, [run], record)
+    _run_to_end(world, [simulation])
+    return simulation.outcomes(world)[run]
+
+
+@dataclass(frozen=True)
+class CellMeans:
+    """What a mechanism had learned when its run ended, beside the truth. A row per occupied cell."""
+
+    granularity: int
+    cell: Ints  # as `Workers.cells` numbers them
+    observations: Floats
+    learned: Floats  # NaN where nothing was observed
+    true: Floats
+
+
+def learned_cells(world: World, run: Run) -> CellMeans | None:
+    """None for a mechanism without a grid."""
+    simulation = Simulation(world, [run])
+    if (grid := simulation.grid) is None:
+        return None
+    _run_to_end(world, [simulation])
+    workers, ability = world.population
+    truth = Grid(grid.bins, world.dims)
+    truth.add(workers, ability)
+    cells, rows = np.unique(workers.cells(grid.bins), return_index=True)
+    mine, true = grid.cells(workers[rows]), truth.cells(workers[rows])
+    return CellMeans(grid.bins, cells, grid.counts[mine], grid.means(np.nan)[mine], truth.means(np.nan)[true])

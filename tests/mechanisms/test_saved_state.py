@@ -1,0 +1,135 @@
+"""A saved state is whole and sound, or it is refused. Compiled code must never see a damaged one."""
+
+import copy
+import json
+
+import numpy as np
+import pytest
+
+from mechanisms import MechanismError, Recruiter
+from mechanisms.live.encoding import decode, encode
+from mechanisms.live.forms import FORMS
+from mechanisms.paper.baseline import Baseline
+from mechanisms.registry import BUILT_IN
+from tests.commands import ROOT
+
+SAMPLES = json.loads((ROOT / "tests/stored/1/recruiters.json").read_text())
+STATES = {name: sample["state"] for name, sample in SAMPLES.items()}
+
+
+def play(recruiter, rounds, dims=1):
+    rng = np.random.default_rng(0)
+    for _ in range(rounds):
+        offers = recruiter.hire([f"w{i}" for i in range(12)], rng.random((12, dims)), rng.uniform(0.1, 0.5, 12))
+        recruiter.observe([offer.worker_id for offer in offers], rng.random(len(offers)), round=recruiter.rounds)
+    return recruiter
+
+
+@pytest.fixture(params=[*STATES, "a large grid"])
+def state(request):
+    if request.param in STATES:
+        return copy.deepcopy(STATES[request.param])
+    return play(Recruiter("thompson", budget=500, k=2, dims=1, granularity=10**5), 20).state()
+
+
+def leaves(saved, path=()):
+    """The path to each saved number or array, and its stored value."""
+    for name, value in saved.items():
+        if isinstance(value, dict) and "object" in value:
+            yield from leaves(value["object"], (*path, name, "object"))
+        else:
+            yield (*path, name), value
+
+
+def edited(state, path, *value):
+    """A copy with this value in the learned state, or without a value, with that entry deleted."""
+    state = copy.deepcopy(state)
+    owner = state["learned"]
+    for name in path[:-1]:
+        owner = owner[name]
+    del owner[path[-1]]
+    if value:
+        owner[path[-1]] = encode(value[0], "")
+    return state
+
+
+def refuses(state):
+    try:
+        Recruiter.from_state(state)
+    except MechanismError:
+        return True
+    return False
+
+
+def test_a_state_is_saved_again_exactly_as_it_was_loaded(state):
+    assert json.loads(json.dumps(Recruiter.from_state(state).state())) == state
+
+
+def test_every_mechanism_that_can_run_a_campaign_declares_all_its_attributes():
+    def attributes(owner, prefix=""):
+        for name, value in vars(owner).items():
+            if hasattr(value, "__dict__"):
+                yield from attributes(value, f"{prefix}{name}.") if name != "task" else ()
+            else:
+                yield prefix + name
+
+    kinds = {kind for some in BUILT_IN.values() for kind in some if "online" in kind.settings}
+    assert set(FORMS) == {kind for kind in kinds if not issubclass(kind, Baseline)}
+    for state in STATES.values():
+        mechanism = Recruiter.from_state(state)._run.mechanism
+        declared = {field.attribute or field.name for field in FORMS[type(mechanism)].fields(mechanism)}
+        assert declared == set(attributes(mechanism))
+
+
+def test_nothing_may_be_missing(state):
+    assert refuses(state | {"learned": {}})
+    assert [path for path, _ in leaves(state["learned"]) if not refuses(edited(state, path))] == []
+    assert [key for key in state if not refuses({name: state[name] for name in state if name != key})] == []
+
+
+def test_a_shortened_or_retyped_array_and_a_wild_number_are_refused(state):
+    for path, stored in leaves(state["learned"]):
+        value = decode(stored)
+        wrong = ["text", [1], float("nan"), -(2**70)]
+        if isinstance(value, np.ndarray):
+            wrong += [value[: len(value) // 2], value[:0], value.astype(np.float32), value[..., None]]
+            wrong += [value[:, :-1]] if value.ndim == 2 else [value[:-1]]
+            wrong += [value * np.nan, value + np.inf] if value.dtype.kind == "f" else [value + 10**6]
+        assert [each for each in wrong if not refuses(edited(state, path, each))] == [], path
+
+
+def test_an_edited_number_is_refused_or_harmless(state):
+    """With numba's bounds checks on, a stray index raises an IndexError here."""
+    rng, tried = np.random.default_rng(0), 0
+    for path, stored in leaves(state["learned"]):
+        for number in (-1, 0, 1, 2, 30, 10**9):
+            if isinstance(value := decode(stored), np.ndarray):
+                value.flat[rng.integers(min(value.size, 30))] = number
+            if not refuses(changed := edited(state, path, value if isinstance(value, np.ndarray) else number)):
+                tried += play(Recruiter.from_state(changed), 2).rounds == state["rounds"] + 2
+    assert tried or list(state["learned"]) == ["t"]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"left": 20_001}, r"left must lie in \[0, 20000\]"),
+        ({"left": -1}, "left must lie"),
+        ({"left": 1.5}, "left must be of type int"),
+        ({"rounds": 3}, "has had 3 rounds, and its mechanism 40"),
+        ({"awaited": [["w7", 41, False, 0.5]]}, "is not a worker, a round"),
+        ({"awaited": [["w7", 40, False]]}, "is not a worker, a round"),
+        ({"awaited": [["w7", 40, False, 7.0]]}, "is not a worker, a round"),
+    ],
+)
+def test_the_account_must_add_up(change, message):
+    with pytest.raises(MechanismError, match=message):
+        Recruiter.from_state(STATES["caci"] | change)
+
+
+def test_a_users_mechanism_does_not_forget_in_silence():
+    state = play(Recruiter("tests.mechanisms.broken:Summing", budget=50, k=2, dims=1), 3).state()
+    assert Recruiter.from_state(state).state() == state
+    assert refuses(state | {"learned": {}})
+    with pytest.raises(MechanismError, match=r"lacks Summing\.total"):
+        Recruiter.from_state(edited(state, ["total"]))
