@@ -1,10 +1,11 @@
 """What the mechanisms share that score each cell of a tally anew in every slot.
 
-Each holds its formula in a compiled `score_cells(stats, t, cells)`, which sets `stats.scores[cell]` for those cells in
-slot t. Its own `score` method calls that function, and the simulator's compiled loop is handed the same one.
+Each holds its formula in a compiled `cell_score(stats, cell, t)`. Its own `score` method calls that function, and the
+simulator's compiled loop is handed the same one.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,6 @@ class CellStats(NamedTuple):
     counts: Floats  # (C,): λ
     totals: Floats  # (C,): λ r̄
     scores: Floats  # (C + 1,): u, and a last entry of -1 for workers who take no part in the auction
-    all_cells: Ints  # (C,): 0 to C - 1
     k: int
     dims: int
     seed: int
@@ -30,10 +30,10 @@ class CellStats(NamedTuple):
     @classmethod
     def of(cls, tally: Tally, task: Task) -> "CellStats":
         size = len(tally.counts)
-        return cls(tally.counts, tally.totals, np.full(size + 1, -1.0), np.arange(size), task.k, task.dims, task.seed)
+        return cls(tally.counts, tally.totals, np.full(size + 1, -1.0), task.k, task.dims, task.seed)
 
 
-ScoreCells = Callable[[CellStats, int, Ints], None]
+CellScore = Callable[[CellStats, int, int], float]
 
 
 @compiled
@@ -45,9 +45,19 @@ def mean_and_count(stats: CellStats, cell: int) -> tuple[float, float]:
     return total / count, count
 
 
-def score_by_cell(score_cells: ScoreCells, tally: Tally, task: Task, t: int, workers: Workers) -> Floats:
+@cache
+def _scoring_loop(cell_score: CellScore) -> Callable[[CellStats, int, Ints], None]:
+    @compiled
+    def score_cells(stats: CellStats, t: int, cells: Ints) -> None:
+        for cell in cells:
+            stats.scores[cell] = cell_score(stats, cell, t)
+
+    return score_cells
+
+
+def score_by_cell(cell_score: CellScore, tally: Tally, task: Task, t: int, workers: Workers) -> Floats:
     """Each worker's score in slot t: that of its cell."""
     cells = tally.cells(workers)
     stats = CellStats.of(tally, task)
-    score_cells(stats, t, stats.all_cells if len(stats.all_cells) <= len(cells) else cells)
+    _scoring_loop(cell_score)(stats, t, np.arange(len(stats.counts)) if len(stats.counts) <= len(cells) else cells)
     return stats.scores[cells]

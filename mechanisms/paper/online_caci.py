@@ -30,18 +30,10 @@ from mechanisms.workers import Workers
 
 
 @compiled
-def upper_confidence_bound(mean: float, count: float, k: int, log_t: float) -> float:
+def upper_confidence_bound(stats: CellStats, cell: int, t: int) -> float:
     """Equation 40: u = r̄(Q) + sqrt((K + 1) ln t / λ(Q))."""
-    return mean + math.sqrt((k + 1) * log_t / count)
-
-
-@compiled
-def score_cells(stats: CellStats, t: int, cells: Ints) -> None:
-    """Line 14, once for each cell instead of for each of its workers."""
-    log_t = math.log(t)
-    for cell in cells:
-        mean, count = mean_and_count(stats, cell)
-        stats.scores[cell] = upper_confidence_bound(mean, count, stats.k, log_t)
+    mean, count = mean_and_count(stats, cell)
+    return mean + math.sqrt((stats.k + 1) * math.log(t) / count)
 
 
 class OnlineCaci(Mechanism):
@@ -76,7 +68,7 @@ class OnlineCaci(Mechanism):
 
     def score(self, workers: Workers) -> Floats:
         """Line 14. The auction of lines 15 to 17 is held on these."""
-        return score_by_cell(score_cells, self.tally, self.task, self.t, workers)
+        return score_by_cell(upper_confidence_bound, self.tally, self.task, self.t, workers)
 
     def observe(self, workers: Workers, rewards: Floats) -> None:
         """Lines 6 to 8, 18 and 19: Equations 21 and 22, which are `grid.record_reward`."""

@@ -34,7 +34,7 @@ class Aucb(Mechanism):
         return hires.reshape(len(sizes), -1) % len(workers)
 
     def score(self, workers: Workers) -> Floats:
-        return score_by_cell(online_caci.score_cells, self.tally, self.task, self.t, workers)
+        return score_by_cell(online_caci.upper_confidence_bound, self.tally, self.task, self.t, workers)
 
     def observe(self, workers: Workers, rewards: Floats) -> None:
         self.tally.add(workers, rewards)

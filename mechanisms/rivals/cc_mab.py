@@ -15,10 +15,8 @@ from mechanisms.workers import Workers
 
 
 @compiled
-def score_cells(stats: CellStats, t: int, cells: Ints) -> None:
-    """The mean reward of each cell."""
-    for cell in cells:
-        stats.scores[cell] = mean_and_count(stats, cell)[0]
+def mean_reward(stats: CellStats, cell: int, t: int) -> float:
+    return mean_and_count(stats, cell)[0]
 
 
 @compiled
@@ -51,7 +49,7 @@ class CcMab(Mechanism):
         return picks[: pick_under_explored(CellStats.of(self.tally, self.task), self.t, cells, picks)]
 
     def score(self, workers: Workers) -> Floats:
-        return score_by_cell(score_cells, self.tally, self.task, self.t, workers)
+        return score_by_cell(mean_reward, self.tally, self.task, self.t, workers)
 
     def observe(self, workers: Workers, rewards: Floats) -> None:
         self.tally.add(workers, rewards)

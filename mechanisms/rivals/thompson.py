@@ -5,18 +5,17 @@ from collections.abc import Hashable
 from mechanisms.cell_scores import CellStats, score_by_cell
 from mechanisms.grid import Grid
 from mechanisms.interface import Mechanism, Task
-from mechanisms.kernels.arrays import Floats, Ints
+from mechanisms.kernels.arrays import Floats
 from mechanisms.kernels.compiled import compiled
 from mechanisms.kernels.draws import beta, substream
 from mechanisms.workers import Workers
 
 
 @compiled
-def score_cells(stats: CellStats, t: int, cells: Ints) -> None:
-    """A draw from Beta(1 + rewards, 1 + misses) for each cell."""
-    for cell in cells:
-        rewards, misses = stats.totals[cell], max(stats.counts[cell] - stats.totals[cell], 0.0)
-        stats.scores[cell] = beta(substream(substream(stats.seed, t), cell), 1 + rewards, 1 + misses)
+def posterior_draw(stats: CellStats, cell: int, t: int) -> float:
+    """A draw from Beta(1 + rewards, 1 + misses)."""
+    rewards, misses = stats.totals[cell], max(stats.counts[cell] - stats.totals[cell], 0.0)
+    return beta(substream(substream(stats.seed, t), cell), 1 + rewards, 1 + misses)
 
 
 class Thompson(Mechanism):
@@ -27,7 +26,7 @@ class Thompson(Mechanism):
         self.tally = Grid(task.granularity, task.dims)
 
     def score(self, workers: Workers) -> Floats:
-        return score_by_cell(score_cells, self.tally, self.task, self.t, workers)
+        return score_by_cell(posterior_draw, self.tally, self.task, self.t, workers)
 
     def observe(self, workers: Workers, rewards: Floats) -> None:
         self.tally.add(workers, rewards)

@@ -58,20 +58,20 @@ def _online_caci(mechanism: online_caci.OnlineCaci, ledger: Ledger, slots: Slots
     if ledger.played == 0:
         run_plain(mechanism, ledger, slots[:1])
         slots = slots[1:]
-    run_learning(mechanism, ledger, slots, mechanism.tally, online_caci.score_cells)
+    run_learning(mechanism, ledger, slots, mechanism.tally, online_caci.upper_confidence_bound)
 
 
 def _thompson(mechanism: thompson.Thompson, ledger: Ledger, slots: Slots) -> None:
-    run_learning(mechanism, ledger, slots, mechanism.tally, thompson.score_cells)
+    run_learning(mechanism, ledger, slots, mechanism.tally, thompson.posterior_draw)
 
 
 def _cc_mab(mechanism: cc_mab.CcMab, ledger: Ledger, slots: Slots) -> None:
-    run_learning(mechanism, ledger, slots, mechanism.tally, cc_mab.score_cells, cc_mab.pick_under_explored)
+    run_learning(mechanism, ledger, slots, mechanism.tally, cc_mab.mean_reward, cc_mab.pick_under_explored)
 
 
 def _aucb(mechanism: Aucb, ledger: Ledger, slots: Slots) -> None:
     if len(slots := _exploration_phase(mechanism, ledger, slots)):
-        run_learning(mechanism, ledger, slots, mechanism.tally, online_caci.score_cells)
+        run_learning(mechanism, ledger, slots, mechanism.tally, online_caci.upper_confidence_bound)
 
 
 def _adaptive_commit(mechanism: AdaptiveCommit, ledger: Ledger, slots: Slots) -> None:

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from mechanisms.auction import AuctionBuffers, run_auction
-from mechanisms.cell_scores import CellStats, ScoreCells
+from mechanisms.cell_scores import CellScore, CellStats
 from mechanisms.grid import Tally, record_reward
 from mechanisms.interface import Mechanism, decide
 from mechanisms.kernels.arrays import Floats, Ints
@@ -74,7 +74,7 @@ def _pick_nobody(stats: CellStats, t: int, cells: Ints, out: Ints) -> int:
 
 
 @cache
-def _learning_loop(score_cells: ScoreCells, pick_explored: PickExplored) -> Callable[..., None]:
+def _learning_loop(cell_score: CellScore, pick_explored: PickExplored) -> Callable[..., None]:
     @compiled
     def learn(
         ledger: LedgerArrays,
@@ -99,7 +99,12 @@ def _learning_loop(score_cells: ScoreCells, pick_explored: PickExplored) -> Call
                 for place in range(explored):
                     index[chosen[place]], ticks[place] = len(stats.counts), TICKS
             if explored < k:
-                score_cells(stats, t, stats.all_cells if len(stats.all_cells) <= len(cells) else cells)
+                if len(stats.counts) <= len(cells):
+                    for cell in range(len(stats.counts)):
+                        stats.scores[cell] = cell_score(stats, cell, t)
+                else:
+                    for cell in cells:
+                        stats.scores[cell] = cell_score(stats, cell, t)
                 run_auction(stats.scores, index, slots.scaled_bids[start:stop], explored, k, TICKS, buffers)
             if not settle(ledger, slots, s, chosen, ticks, explored, max(ticks.sum(), least_required)):
                 break
@@ -116,11 +121,11 @@ def run_learning(
     ledger: Ledger,
     slots: Slots,
     tally: Tally,
-    score_cells: ScoreCells,
+    cell_score: CellScore,
     pick_explored: PickExplored = _pick_nobody,
 ) -> None:
     """In every slot: explore, score the cells by the mechanism's formula, auction, and tally the rewards."""
     cells = tally.cells(slots.workers)
     least_required, spare = round(mechanism.required(0) * TICKS), np.empty_like(ledger.buffers.chosen)
-    loop = _learning_loop(score_cells, pick_explored)
+    loop = _learning_loop(cell_score, pick_explored)
     ledger.run(loop, slots, CellStats.of(tally, mechanism.task), cells, least_required, ledger.buffers, spare)
