@@ -63,7 +63,7 @@ def audit_study(checked: CheckedStudy, out: str, runtime: Runtime, *, figures: b
     """Returns the findings."""
     plan, warnings = _plan(checked, out, runtime)
     requests = [
-        plan.audit_of(name, mechanism, repeat)
+        plan.audit_request(name, mechanism, repeat)
         for name, resolved in plan.experiments.items()
         for mechanism in resolved.experiment.mechanisms
         for repeat in range(plan.repeats)

@@ -1,4 +1,4 @@
-"""What the mechanisms share that score each cell of a tally anew in every slot.
+"""Helpers for the mechanisms that score every cell anew in each slot.
 
 Each holds its formula in a compiled `cell_score(stats, cell, t)`. Its own `score` method calls that function, and the
 simulator's compiled loop is handed the same one.

@@ -20,7 +20,7 @@ _TOLERATED_ROWS = 5  # a title or a note would be too large a share of a tiny fi
 _SORTED_ROWS = 8_000_000  # longer lists are written in sorted runs of about this length
 
 
-def note(draft: Draft, reasons: Iterable[str], **lines: NDArray[np.int64]) -> dict[str, int]:
+def record(draft: Draft, reasons: Iterable[str], **lines: NDArray[np.int64]) -> dict[str, int]:
     """Record a task's dropped lines, numbered through the dump, under some of the kind's `reasons`.
 
     Returns the counts. A line and its reason are stored as one number, so that sorting those sorts the lines.
@@ -32,7 +32,7 @@ def note(draft: Draft, reasons: Iterable[str], **lines: NDArray[np.int64]) -> di
 
 
 class LineFinder:
-    """Turns lines numbered through the dump into files and their own lines."""
+    """Turns line numbers that run through the whole dump into (place in `files`, line in that file)."""
 
     def __init__(self, parsed: Parsed) -> None:
         self.files: list[str] = []
@@ -53,7 +53,9 @@ class LineFinder:
 
 def first_unparsable(parsed: Parsed, most: int = 3) -> str:
     """The places of the first few unparsable rows."""
-    lines = np.concatenate([found[:most] for found in _unparsable(parsed.holding("unparsable", "unparsable")[:most])])
+    lines = np.concatenate(
+        [found[:most] for found in _unparsable(parsed.files_with("unparsable", "unparsable")[:most])]
+    )
     places = LineFinder(parsed)
     return "; ".join(f"{places.files[file]}, line {line}" for file, line in zip(*places.of(lines[:most]), strict=True))
 
@@ -71,11 +73,11 @@ def refuse_unparsable(parsed: Parsed, place: str, rows: str, share: float) -> No
 
 
 def write(draft: Draft, parsed: Parsed, reasons: Iterable[str], noted: Sequence[str]) -> None:
-    """List the unparsable rows, and those that `note` recorded in these files under the same `reasons`."""
+    """List the unparsable rows, and those that `record` wrote in these files under the same `reasons`."""
     known = [*UNPARSABLE, *reasons]
 
     def marks() -> Iterator[NDArray[np.int64]]:
-        yield from (lines * len(known) for lines in _unparsable(parsed.holding("unparsable", "unparsable")))
+        yield from (lines * len(known) for lines in _unparsable(parsed.files_with("unparsable", "unparsable")))
         yield from (storage.read_parquet(path).column(0).to_numpy() for path in noted)
 
     places = LineFinder(parsed)

@@ -16,8 +16,8 @@ _LAYOUTS_SHOWN = 6
 _NOTABLE_SHARE = 0.01  # of unparsable rows: above it, the note becomes a warning
 
 
-class Built(NamedTuple):
-    """What the stages of a kind give."""
+class BuildResult(NamedTuple):
+    """The parsed dump, the worker table, and perhaps the trace."""
 
     parsed: parsing.Parsed
     workers: Entry  # with WORKERS and DROPPED, and the facts of `report`

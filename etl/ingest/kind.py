@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 from etl.ingest.options import DumpOptions
 
 if TYPE_CHECKING:
-    from etl.ingest.dump import Built, Dump
+    from etl.ingest.dump import BuildResult, Dump
     from etl.reading.listing import File
 
 Options = TypeVar("Options", bound=DumpOptions)
@@ -42,7 +42,7 @@ class DumpKind(ABC, Generic[Options]):
         """Raise InputError for whatever a preview shows to be wrong. `place` names the dump in messages."""
 
     @abstractmethod
-    def build(self, dump: "Dump", options: Options, *, trace: bool) -> "Built":
+    def build(self, dump: "Dump", options: Options, *, trace: bool) -> "BuildResult":
         """Run the stages."""
 
     @abstractmethod

@@ -85,8 +85,8 @@ class Parsed:
     def total(self, fact: str) -> int:
         return sum(part.facts.get(fact, 0) for part in self.parts)
 
-    def holding(self, fact: str, name: str) -> list[tuple[str, int]]:
-        """The file of this name in each part that counts any `fact`, with the part's offset."""
+    def files_with(self, fact: str, name: str) -> list[tuple[str, int]]:
+        """(path, line offset) of the file `name` in each part whose count `fact` is not zero."""
         pairs = zip(self.parts, self.offsets, strict=True)
         return [(part.path(name), offset) for part, offset in pairs if part.facts.get(fact)]
 
@@ -95,7 +95,7 @@ def hash_files(files: Sequence[File], processes: Processes) -> dict[str, str]:
     """The content hash of each file that will be opened, by path."""
     blocks = [(file, start) for file in files if not file.ignored for start in digest.block_starts(file.size)]
     sizes = [min(file.size - start, digest.HASH_BLOCK_BYTES) for file, start in blocks]
-    jobs = [[(file.path, start) for file, start in run] for run in _runs(blocks, sizes, _HASHED_PER_TASK)]
+    jobs = [[(file.path, start) for file, start in run] for run in _batches_by_size(blocks, sizes, _HASHED_PER_TASK)]
     found: dict[str, list[str]] = {}
     answers = chain.from_iterable(processes.map(_hash_blocks, jobs, label="Hashing the dump"))
     for (file, _), answer in zip(blocks, answers, strict=True):
@@ -110,7 +110,7 @@ def _hash_blocks(blocks: list[tuple[str, int]]) -> list[str]:
         raise InputError(f"{error.filename or error}: cannot be read ({error.strerror or 'gone'})") from None
 
 
-def _runs(items: Sequence[Any], sizes: Sequence[int], most: int) -> Iterator[list[Any]]:
+def _batches_by_size(items: Sequence[Any], sizes: Sequence[int], most: int) -> Iterator[list[Any]]:
     run: list[Any] = []
     total = 0
     for item, size in zip(items, sizes, strict=True):
@@ -125,7 +125,7 @@ def _runs(items: Sequence[Any], sizes: Sequence[int], most: int) -> Iterator[lis
 
 def cut(files: Sequence[File], hashes: dict[str, str]) -> list[Piece]:
     pieces = []
-    for run in _runs(files, [file.size for file in files], BLOCK_BYTES):
+    for run in _batches_by_size(files, [file.size for file in files], BLOCK_BYTES):
         content = digest.of_values([(file.name, hashes.get(file.path)) for file in run])
         count = -(-run[0].size // BLOCK_BYTES)
         edges = [run[0].size * index // count for index in range(count)]

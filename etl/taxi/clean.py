@@ -55,7 +55,7 @@ def clean(
     draft.scratch("spread", geometry.spread(lon, lat, geometry.SPOT_STEP, fate))
     rows = np.flatnonzero(~kept)
     lines, why = line[rows] + offsets[np.searchsorted(ends, rows, side="right") - 1], fate[rows]
-    counts = dropped.note(
+    counts = dropped.record(
         draft,
         DROP_REASONS,
         out_of_area=lines[why == _OUT_OF_AREA],

@@ -9,7 +9,7 @@ from etl.taxi import DROP_REASONS
 from etl.taxi.options import TaxiOptions
 
 if TYPE_CHECKING:
-    from etl.ingest.dump import Built, Dump
+    from etl.ingest.dump import BuildResult, Dump
     from etl.reading.listing import File
 
 
@@ -31,7 +31,7 @@ class Taxi(DumpKind[TaxiOptions]):
 
         survey(place, files, options)
 
-    def build(self, dump: "Dump", options: TaxiOptions, *, trace: bool) -> "Built":
+    def build(self, dump: "Dump", options: TaxiOptions, *, trace: bool) -> "BuildResult":
         from etl.taxi.stages import build
 
         return build(dump, options, trace=trace)

@@ -6,7 +6,7 @@ from etl import limits
 from etl.errors import InputError
 from etl.files.cache import Draft, Facts
 from etl.ingest import dropped, shuffle
-from etl.ingest.dump import Built, Dump, total
+from etl.ingest.dump import BuildResult, Dump, total
 from etl.ingest.parsing import Parsed, Piece
 from etl.ingest.preview import lacking
 from etl.reading.archives import Walk
@@ -20,7 +20,7 @@ from etl.taxi.survey import survey
 FIXES_PER_TASK = 2_000_000
 
 
-def build(dump: Dump, options: TaxiOptions, *, trace: bool) -> Built:
+def build(dump: Dump, options: TaxiOptions, *, trace: bool) -> BuildResult:
     parsed = dump.parse(_parser(dump, options))
     if not parsed.recognised:
         raise lacking(dump.place, "GPS fixes", parsed.skipped)
@@ -28,7 +28,7 @@ def build(dump: Dump, options: TaxiOptions, *, trace: bool) -> Built:
     windows = _windows(dump.place, parsed, options)
     area = geometry.Area(options.area) if options.area else geometry.Area(centre=_extent(dump, parsed)[1])
 
-    parts = parsed.holding("fixes", "fixes")
+    parts = parsed.files_with("fixes", "fixes")
     groups = shuffle.groups(parsed.total("fixes"), FIXES_PER_TASK, BUCKETS)
     tasks = [(parts, buckets, area, windows.origin, windows.length) for buckets in groups]
     cleaned = dump.fan_out(
@@ -44,9 +44,9 @@ def build(dump: Dump, options: TaxiOptions, *, trace: bool) -> Built:
     arguments = dump.place, parsed, cleaned, area, windows, options
     workers = dump.finish("Choosing the window", "workers", pool.workers, *arguments)
     if not trace:
-        return Built(parsed, workers)
+        return BuildResult(parsed, workers)
     tracing = dump.place, cleaned, workers.facts, options.seed, limits.MAX_TRACE_ROWS
-    return Built(parsed, workers, dump.finish("Writing the trace", "trace", pool.trace, *tracing))
+    return BuildResult(parsed, workers, dump.finish("Writing the trace", "trace", pool.trace, *tracing))
 
 
 def _parser(dump: Dump, options: TaxiOptions) -> TaxiParser:
@@ -103,7 +103,7 @@ def _windows(place: str, parsed: Parsed, options: TaxiOptions) -> pool.Windows:
 
 def _extent(dump: Dump, parsed: Parsed) -> list[tuple[float, float]]:
     """(lat, lon) at the 1st, 50th and 99th percentile of the parsed fixes."""
-    paths = [path for path, _ in parsed.holding("fixes", "spread")]
+    paths = [path for path, _ in parsed.files_with("fixes", "spread")]
     (entry,) = dump.fan_out("Finding the area", parsed.key, _percentiles, [(paths,)])
     if not entry.facts["positions"]:
         raise InputError(f"{dump.place}: no fix has a position: each is 0, 0 or beyond ±180 and ±90 degrees")

@@ -10,7 +10,7 @@ from etl.yelp.options import YelpOptions
 from etl.yelp.values import CONTEXTS
 
 if TYPE_CHECKING:
-    from etl.ingest.dump import Built, Dump
+    from etl.ingest.dump import BuildResult, Dump
     from etl.reading.listing import File
 
 
@@ -31,7 +31,7 @@ class Yelp(DumpKind[YelpOptions]):
 
         survey(place, files, options)
 
-    def build(self, dump: "Dump", options: YelpOptions, *, trace: bool) -> "Built":
+    def build(self, dump: "Dump", options: YelpOptions, *, trace: bool) -> "BuildResult":
         from etl.yelp.stages import build
 
         return build(dump, options)

@@ -11,7 +11,7 @@ from etl.errors import InputError
 from etl.files import storage
 from etl.files.cache import Draft, Entry, Facts
 from etl.ingest import dropped, shuffle
-from etl.ingest.dump import WORKERS, Built, Dump, counts, report, total
+from etl.ingest.dump import WORKERS, BuildResult, Dump, counts, report, total
 from etl.ingest.parsing import Parsed
 from etl.yelp import DROP_REASONS, survey
 from etl.yelp.options import YelpOptions
@@ -23,7 +23,7 @@ _COLUMN_OF = {"fans": "fans", "friends": "friends", "elite": "elite_years"}
 Parts = list[tuple[str, int]]  # paths, each with the number of its first line in the dump
 
 
-def build(dump: Dump, options: YelpOptions) -> Built:
+def build(dump: Dump, options: YelpOptions) -> BuildResult:
     parsed = dump.parse(YelpParser(options.encoding))
     found = [(each["first"], each["traits"]["counts_as"], each["traits"]["roles"]) for each in parsed.recognised]
     contexts = survey.contexts(dump.place, found, parsed.skipped, options)
@@ -33,7 +33,7 @@ def build(dump: Dump, options: YelpOptions) -> Built:
             name = next(name for name, holds, _ in found if holds == rows)
             raise InputError(f"{dump.place}: holds no {rows}; {name} has their columns and no readable row")
 
-    reviews, users = parsed.holding("reviews", "reviews"), parsed.holding("users", "users")
+    reviews, users = parsed.files_with("reviews", "reviews"), parsed.files_with("users", "users")
     groups = shuffle.groups(parsed.total("reviews"), ROWS_PER_TASK, BUCKETS)
     distinct = dump.fan_out("Finding repeated reviews", parsed.key, _distinct, [(reviews, group) for group in groups])
     by_user = [(entry.path("reviews"), 0) for entry in distinct]
@@ -47,7 +47,7 @@ def build(dump: Dump, options: YelpOptions) -> Built:
             raise InputError(f"{dump.place}: --min-reviews is {options.min_reviews}, and no user has more than {most}")
         raise InputError(f"{dump.place}: no review matches a user, among {sizes}; are they from the same release?")
     arguments = parsed, distinct, joined, contexts, options
-    return Built(parsed, dump.finish("Writing the workers", "workers", _workers, *arguments))
+    return BuildResult(parsed, dump.finish("Writing the workers", "workers", _workers, *arguments))
 
 
 def _read(parts: Parts, buckets: range) -> Any:
@@ -82,7 +82,7 @@ def _distinct(draft: Draft, parts: Parts, buckets: range) -> Facts:
     repeats = reviews["line"].to_numpy()[repeated]
     reviews = reviews.drop_columns(["review_id", "hash"]).filter(~repeated)
     shuffle.write(draft, "reviews", reviews, shuffle.hashes(reviews["user_id"]), BUCKETS)
-    return dict(dropped.note(draft, DROP_REASONS, duplicate=repeats))
+    return dict(dropped.record(draft, DROP_REASONS, duplicate=repeats))
 
 
 def _join(draft: Draft, user_parts: Parts, review_parts: Parts, buckets: range, options: YelpOptions) -> Facts:
@@ -105,7 +105,7 @@ def _join(draft: Draft, user_parts: Parts, review_parts: Parts, buckets: range, 
 
     user_lines, review_lines = users["line"].to_numpy(), reviews["line"].to_numpy()
     rare_users, rare_reviews = user_lines[~works & (written > 0)], review_lines[np.append(~works, False)[author]]
-    noted = dropped.note(
+    noted = dropped.record(
         draft,
         DROP_REASONS,
         duplicate=repeats,

@@ -111,7 +111,7 @@ def connect(address: str | None) -> Iterator["Client | None"]:
 
     class Connection(Client):
         def __del__(self) -> None:
-            """Dask's would close a client that never connected, which hangs and then prints a traceback."""
+            """Do nothing: Dask's own hangs and then prints a traceback if the client never connected."""
 
     _quiet()
     try:

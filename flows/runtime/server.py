@@ -79,7 +79,7 @@ def _check(url: str) -> str:
 
 
 async def _create_database(path: Path) -> None:
-    """Built beside its place and renamed: SQLite's migrations, if cut off, leave a database that never opens again."""
+    """BuildResult beside its place and renamed: SQLite's migrations, if cut off, leave a database that never opens again."""
     from prefect.server.database import provide_database_interface
     from prefect.server.database.configurations import AioSqliteConfiguration
     from prefect.server.database.dependencies import temporary_database_config

@@ -16,7 +16,7 @@ from flows.study.plan import Outputs, Plan, RunRequest
 def _listed(plan: Plan) -> list[RunRequest]:
     """The runs that the study lists, in the order of the results' rows."""
     return [
-        plan.run_of(name, size, repeat, mechanism, budget)
+        plan.run_request(name, size, repeat, mechanism, budget)
         for name, resolved in plan.experiments.items()
         for mechanism in resolved.experiment.mechanisms
         for budget in sorted(resolved.experiment.budgets)
@@ -30,20 +30,20 @@ def results(plan: Plan, outputs: Outputs) -> Any:
     for request in _listed(plan):
         name, size, repeat, _, mechanism, (budget,) = request
         resolved, outcome = plan.experiments[name], outputs[request]
-        baseline = outputs[plan.run_of(name, size, repeat, "baseline", budget)]["expected_reward"]
+        baseline = outputs[plan.run_request(name, size, repeat, "baseline", budget)]["expected_reward"]
         row = {"experiment": name, "setting": resolved.experiment.setting, "dataset": resolved.experiment.dataset}
         row |= {"source": resolved.dataset.source, "mechanism": mechanism}
         sizes = {"budget": budget, "workers": size, "k": resolved.experiment.k, "dims": len(resolved.contexts)}
         regrets = {"regret": baseline - outcome["expected_reward"]}
         if mechanism == "caci":
-            cells = outputs[plan.run_of(name, size, repeat, "cell-baseline", budget)]
+            cells = outputs[plan.run_request(name, size, repeat, "cell-baseline", budget)]
             regrets["grid_regret"] = baseline - cells["expected_reward"]
         rows.append({**row, **sizes, "repeat": repeat, **outcome, **regrets})
     return pa.Table.from_pylist(rows, RESULTS)
 
 
 def cells(plan: Plan, outputs: Outputs) -> Any:
-    found = {name: outputs[request] for name in plan.experiments if (request := plan.cells_of(name))}
+    found = {name: outputs[request] for name in plan.experiments if (request := plan.cells_request(name))}
     frames = [pd.DataFrame({"experiment": name, **columns}) for name, columns in found.items()]
     return pa.concat_tables([CELLS.empty_table(), *(from_frame(frame, CELLS) for frame in frames)])
 

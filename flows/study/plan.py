@@ -64,7 +64,7 @@ class Plan:
 
     def runs(self, request: RunRequest) -> tuple[Run, ...]:
         mechanism = self._full_names.get(request.mechanism, request.mechanism)
-        return tuple(self.experiments[request.experiment].run(mechanism, budget) for budget in request.budgets)
+        return tuple(self.experiments[request.experiment].run_spec(mechanism, budget) for budget in request.budgets)
 
     def key(self, request: RunRequest) -> str:
         """A digest of all that the output depends on. It takes in every field of the runs and of their world."""
@@ -72,18 +72,18 @@ class Plan:
         runs = [vars(run) for run in self.runs(request)]
         return digest.of_values(world, request.kind, runs, self._plugin_keys.get(request.mechanism))
 
-    def run_of(self, name: str, size: int, repeat: int, mechanism: str, budget: float) -> RunRequest:
+    def run_request(self, name: str, size: int, repeat: int, mechanism: str, budget: float) -> RunRequest:
         experiment = self.experiments[name].experiment
         kind: Kind = "ledger" if experiment.ledger and mechanism in experiment.mechanisms else "outcome"
         return RunRequest(name, size, repeat, kind, mechanism, (budget,))
 
-    def cells_of(self, name: str) -> RunRequest | None:
+    def cells_request(self, name: str) -> RunRequest | None:
         resolved = self.experiments[name]
         if "caci" not in resolved.experiment.mechanisms:
             return None
         return RunRequest(name, resolved.sizes[-1], 0, "cells", "caci", (max(resolved.experiment.budgets),))
 
-    def audit_of(self, name: str, mechanism: str, repeat: int = 0) -> RunRequest:
+    def audit_request(self, name: str, mechanism: str, repeat: int = 0) -> RunRequest:
         resolved = self.experiments[name]
         return RunRequest(
             name, resolved.sizes[-1], repeat, "audit", mechanism, tuple(sorted(resolved.experiment.budgets))
@@ -95,10 +95,10 @@ class Plan:
         for name, resolved in self.experiments.items():
             experiment = resolved.experiment
             unlisted = ["baseline", *(["cell-baseline"] if "caci" in experiment.mechanisms else [])]
-            requests += [self.audit_of(name, experiment.incentives)] if experiment.incentives else []
-            requests += [cells] if (cells := self.cells_of(name)) else []
+            requests += [self.audit_request(name, experiment.incentives)] if experiment.incentives else []
+            requests += [cells] if (cells := self.cells_request(name)) else []
             requests += [
-                self.run_of(name, size, repeat, mechanism, budget)
+                self.run_request(name, size, repeat, mechanism, budget)
                 for size in resolved.sizes
                 for repeat in range(self.repeats)
                 for mechanism in dict.fromkeys(experiment.mechanisms + unlisted)

@@ -34,7 +34,7 @@ def provenance(study: Study, plan: Plan, warnings: list[str]) -> dict[str, Any]:
 
 
 def write_tables(out: str, manifest: dict[str, Any], plan: Plan, outputs: Outputs, processes: Processes) -> Results:
-    """Withdraw the manifest, then write everything but it and the report."""
+    """Delete the old manifest, then write all outputs except the manifest and the report."""
     runs, cells, parts = collect.results(plan, outputs), collect.cells(plan, outputs), collect.ledger_parts(plan)
     mapped = {
         resolved.experiment.dataset: resolved.dataset.workers
@@ -43,7 +43,7 @@ def write_tables(out: str, manifest: dict[str, Any], plan: Plan, outputs: Output
     }
     positions = pa.concat_tables([POSITIONS.empty_table(), *processes.map(_positions, mapped.items(), label="Mapping")])
     incentives = {
-        name: {"mechanism": mechanism, **outputs[plan.audit_of(name, mechanism)]}
+        name: {"mechanism": mechanism, **outputs[plan.audit_request(name, mechanism)]}
         for name, resolved in plan.experiments.items()
         if (mechanism := resolved.experiment.incentives)
     }

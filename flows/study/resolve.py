@@ -60,7 +60,7 @@ class ResolvedExperiment:
         settled: dict[str, Any] = {"origin": origin, "contexts": self.contexts, "size": size, "seed": seed}
         return WorldSpec(**self._keys_for(WorldSpec) | settled)
 
-    def run(self, mechanism: str, budget: float) -> Run:
+    def run_spec(self, mechanism: str, budget: float) -> Run:
         # The baseline reads none of the keys, so regret keeps its stored reference when they are edited.
         return Run(mechanism, budget, **({} if mechanism == "baseline" else self._keys_for(Run)))
 

@@ -29,17 +29,17 @@ class Adaptive(Mechanism):
 
     Attributes:
         model: all that it has learned.
-        survey: the number of the latest survey: a slot that is set aside to look for peaks that the model missed.
+        survey_slot: the latest slot that was set aside to look for peaks that the model missed.
     """
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self.model = Model(task.dims, task.returning)
-        self.survey = 0
+        self.survey_slot = 0
 
     def score(self, workers: Workers) -> Floats:
         model = self.model
-        if self.t != self.survey:
+        if self.t != self.survey_slot:
             return model.scores(workers, self.weights)
         # Where bids lie close together, ordinary slots hire only around the best known place, and a peak that the
         # surface has smoothed away would never be seen. So here all who just might beat the average hire are alike.
@@ -61,7 +61,7 @@ class Adaptive(Mechanism):
         if self.model.seen >= self.model.due:
             self.model.fit()
             if self.model.seen >= _FIRST_SURVEY * self.task.k:
-                self.survey = self.t
+                self.survey_slot = self.t
 
     def _budget_sharing_key(self) -> Hashable:
         return ()

@@ -145,7 +145,7 @@ class Model:
         return Candidates(workers.ids, workers.contexts, *self.surface.planes.at(workers.contexts))
 
     def arrays(self, rewards: int = 0) -> ModelArrays:
-        """The model for compiled code, with room for so many more rewards. Pass what that learns to `count`."""
+        """The model for compiled code, with room for so many more rewards. Pass what that learns to `update_from`."""
         people, index = self.people, self.people.index
         self.surface.reserve(rewards)
         if self.returning:
@@ -155,7 +155,7 @@ class Model:
             self.surface.sites, self.surface.graded, *personal, np.array([self.surface.size, index.size])
         )
 
-    def count(self, arrays: ModelArrays, rewards: Floats) -> None:
+    def update_from(self, arrays: ModelArrays, rewards: Floats) -> None:
         """Take over the sizes and the totals after compiled code has learned these rewards."""
         self.surface.size, self.people.index.size = arrays.sizes.tolist()
         self.seen += len(rewards)
@@ -174,7 +174,7 @@ class Model:
             part = slice(done, min(done + self.surface.room, len(rewards)))
             arrays = self.arrays(part.stop - done)
             _learn_all(arrays, self.candidates(workers[part]), rewards[part])
-            self.count(arrays, rewards[part])
+            self.update_from(arrays, rewards[part])
             done = part.stop
 
     def fit(self, steps: int = 1) -> None:

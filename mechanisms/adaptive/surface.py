@@ -10,7 +10,7 @@ from mechanisms.adaptive.tree import CONTEXT, TOTAL, WEIGHT, grow
 from mechanisms.kernels.arrays import Floats
 
 _MOST_SITES, _MOST_NUMBERS = 1 << 13, 1 << 16  # when so many sites are held, or numbers in all, they are merged
-_MERGING = 6  # so many sites into one, at least
+_MIN_MERGE_FACTOR = 6  # merging divides the number of sites by this or more
 _FEWEST_BOXES, _MOST_BOXES = 12, 128  # a fit's time goes with the cube of their number
 _TRACE = 1e-3  # the weight that every box has at the mean reward, so that an empty one is fitted like the others
 _STEADYING = 2.0  # a box's noise is estimated as if it also held average rewards with this much variance in all
@@ -55,7 +55,7 @@ class Surface:
     def merge(self) -> None:
         """Make room: replace the sites in each box of a fine tree by one at their centre of weight."""
         _, boxes = grow(
-            self.sites[: self.size], self.size // _MERGING, self.process.length_scales, self.process.variance
+            self.sites[: self.size], self.size // _MIN_MERGE_FACTOR, self.process.length_scales, self.process.variance
         )
         merged = np.column_stack([boxes.weights, boxes.totals, boxes.centres]).compress(boxes.weights > 0, axis=0)
         self.sites, self.size = merged, len(merged)

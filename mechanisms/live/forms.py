@@ -104,7 +104,7 @@ def _adaptive_fields(mechanism: Adaptive) -> list[Field]:
     dims, surface = mechanism.task.dims, mechanism.model.surface
     return [
         SLOT,
-        Field("survey", int),
+        Field("survey", int, attribute="survey_slot"),
         _fixed("model.returning", mechanism.model.returning),
         Field("model.seen", int),
         Field("model.earned", float),
@@ -137,7 +137,7 @@ def _adaptive_fields(mechanism: Adaptive) -> list[Field]:
 def _adaptive_rules(mechanism: Adaptive) -> Iterator[tuple[Any, str]]:
     model, surface, people = mechanism.model, mechanism.model.surface, mechanism.model.people
     yield model.earned <= model.seen < model.due <= model.seen + LONGEST_WAIT, "earned ≤ seen < due, and due is near"
-    yield mechanism.survey <= (mechanism.t if model.seen else 0), "the survey follows a fit"
+    yield mechanism.survey_slot <= (mechanism.t if model.seen else 0), "the survey follows a fit"
     yield surface.size <= len(surface.sites) <= surface.capacity, "size ≤ the rows of sites ≤ capacity"
     yield min(model.seen, 1) <= surface.size <= model.seen, "the sites hold the rewards seen"
     weights, totals = surface.sites[:, WEIGHT], surface.sites[:, TOTAL]

@@ -122,7 +122,7 @@ class LiveRun:
         if len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
             row = np.flatnonzero(workers.ids == repeated[0])[1]
             raise MechanismError(f"row {row}: worker {names.item(row)!r} bids twice")
-        scaled_bids = self._asks(offered)
+        scaled_bids = self._scaled_bids(offered)
         slot = decide(self.mechanism, workers, scaled_bids, self.scale)
         cost = int(slot.ticks.sum())
         if (needed := max(cost, slot.required)) > self.left:
@@ -204,7 +204,7 @@ class LiveRun:
             raise MechanismError(f"row {row}: the bid {values[row]} of {names.item(row)!r} is outside (0, {most:g}]")
         return values
 
-    def _asks(self, bids: Floats) -> Floats:
+    def _scaled_bids(self, bids: Floats) -> Floats:
         """Bids in units of `bid_max`. With a unit, a bid counts as the least payment that covers it: if it were
         rounded only after the auction, a winner's own bid could move its payment."""
         if self.terms.unit is None:

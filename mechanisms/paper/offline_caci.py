@@ -5,15 +5,19 @@
     6           B#, Equation 23                         `exploration_budget`
     7           ⌊B# / K⌋ slots explore                  `OfflineCaci.__init__`, `explore`
     8 to 13     a random worker of each next cell       `pick_round_robin`
-    14, 15      hire those at b_max                     `OfflineCaci.explore`
+    14          hire those                              `OfflineCaci.explore`
     16, 17      update λ and r̄, Equations 21 and 22     `OfflineCaci.observe`
     22          u, Equation 24                          `upper_confidence_bound`, `OfflineCaci.score`
 
 The other lines are the same for every mechanism:
 
+    3           the budget                              `simulation.ledger.Ledger`
+    15          those explored get b_max                `interface.decide`
     23 to 25    rank, take K, pay Equation 25           `auction.run_auction`
-    3, 18, 21,  count the slots, and hire and pay       `simulation.ledger.settle`
+    18, 21,     count the slots, and hire and pay       `simulation.ledger.settle`
     26 to 31    while the budget lasts
+
+The simulator plays many slots at once (`simulation.fast_paths`), through the same `picks`, tally and `cell_scores`.
 """
 
 import math
@@ -87,7 +91,7 @@ class OfflineCaci(Mechanism):
     commits = True  # the exploitation phase observes nothing
 
     def __init__(self, task: Task) -> None:
-        super().__init__(task)  # line 2
+        super().__init__(task)  # line 2; our t starts at the first slot, 1
         self.tally, cells = self._partition(task)  # line 4
         self.explore_slots = int(exploration_budget(task.budget, cells) // task.k)  # lines 6 and 7
         self.last_cell = 0

@@ -2,7 +2,7 @@
 
     line        what                                    where
     2           t starts                                `OnlineCaci.__init__`
-    3 to 5      a random worker of each cell, at b_max  `OnlineCaci.explore`
+    3, 4        a random worker of each cell            `OnlineCaci.explore`
     6 to 8      the first λ and r̄                       `OnlineCaci.observe`
     13          go on while K b_max is left             `OnlineCaci.required`
     14          u, Equation 40                          `upper_confidence_bound`, `OnlineCaci.score`
@@ -10,9 +10,14 @@
 
 The other lines are the same for every mechanism:
 
-    15 to 17    rank, take K, pay min(u / ρ_(K+1), b_max)   `auction.run_auction`
-    2, 10, 12,  count the slots, and keep the budget        `simulation.ledger.settle`; in a campaign,
-    20, 21                                                  `live.run.LiveRun.hire`
+    2           the budget                              `simulation.ledger.Ledger`
+    5           those explored get b_max                `interface.decide`
+    15 to 17    rank, take K, pay the critical bid      `auction.run_auction`
+    10, 12,     count the slots, and charge the budget  `simulation.ledger.settle`; in a campaign,
+    20, 21                                              `live.run.LiveRun.hire`
+
+After the first slot the simulator runs lines 13 to 22 as one compiled loop, `simulation.loops.run_learning`, which is
+handed `upper_confidence_bound`.
 """
 
 import math

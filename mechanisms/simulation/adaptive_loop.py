@@ -65,7 +65,7 @@ def run_adaptive(mechanism: Adaptive, ledger: Ledger, slots: Slots) -> None:
     while len(slots) and ledger.open:
         before = ledger.played
         length = min(math.ceil((model.due - model.seen) / k), model.surface.room // k)
-        if length and mechanism.t != mechanism.survey:
+        if length and mechanism.t != mechanism.survey_slot:
             _run_batch(mechanism, ledger, slots[:length])
         else:
             run_plain(mechanism, ledger, slots[:1])
@@ -81,7 +81,7 @@ def _run_batch(mechanism: Adaptive, ledger: Ledger, slots: Slots) -> None:
     size = int((slots.arrays.stops - slots.arrays.starts).max())
     space = (np.arange(size), *np.empty((3, size)))
     batch = AdaptiveBatch._make((arrays, lookup, mechanism.weights, slots.workers.contexts, k, cutoff, *space))
-    model.count(arrays, ledger.run(_auction_batch, slots, batch, ledger.buffers)[1])
+    model.update_from(arrays, ledger.run(_auction_batch, slots, batch, ledger.buffers)[1])
     mechanism.t = ledger.played + 1
     mechanism.fit_if_due()
 
