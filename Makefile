@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode --constraint requirements.lock
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
 
-.PHONY: install demo test test-all check bench lock
+.PHONY: install demo test test-all test-stack check bench lock
 
 install: $(VENV)/.installed
 
@@ -13,11 +13,16 @@ demo: install
 	$(BIN)/caci run demo --out out
 
 test: $(VENV)/.dev
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not stack"
 
 # The slow tests run the commands as users do, so without numba's bounds checks.
 test-all: test
 	NUMBA_BOUNDSCHECK=0 $(PYTEST) -m slow
+
+# A study on PostgreSQL, in the image and under Slurm. One part alone: make test-stack PART=postgresql
+PART ?= stack
+test-stack: $(VENV)/.dev
+	NUMBA_BOUNDSCHECK=0 $(BIN)/pytest -m stack -k $(PART)
 
 check: $(VENV)/.dev
 	$(BIN)/ruff check .

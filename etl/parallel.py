@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeVar
+
+from etl.errors import RunError, WrongCodeError
+from etl.fan_out import KILLED, FanOut
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -11,12 +13,8 @@ if TYPE_CHECKING:
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
-# Enough queued work to hide the round trip to the scheduler, without the client holding a future per block.
-_QUEUED_PER_PROCESS = 16
-
-
-def _no_progress(label: str, done: int, total: int) -> None:
-    """The default progress callback."""
+DEFAULT_WAIT_SECONDS = 300
+KILLED_CAUSE = "it killed every process that ran it, also when it ran alone; is it out of memory, or does it crash?"
 
 
 @dataclass(frozen=True)
@@ -24,10 +22,18 @@ class Processes:
     """Where work runs: on a Dask client's processes, or here if there is none.
 
     A task may run twice, so it must be idempotent. Items and answers stay small: data moves by path.
+
+    Attributes:
+        wait_seconds: how long the cluster may be without any process.
+        code_problem: asked in the process of each task before it runs: why that process must not run it, if so. It
+            must pickle by value, because it is also asked where our modules are missing or other ones.
     """
 
     client: "Client | None" = None
-    progress: Callable[[str, int, int], None] = _no_progress
+    progress: Callable[[str, int, int], None] = lambda label, done, total: None
+    warn: Callable[[str], None] = lambda text: None
+    wait_seconds: float = DEFAULT_WAIT_SECONDS
+    code_problem: Callable[[], str | None] = lambda: None
 
     def map(self, function: Callable[[Item], Answer], items: Iterable[Item], *, label: str) -> list[Answer]:
         """The answers in the order of the items. The first error cancels the rest and is raised."""
@@ -35,61 +41,48 @@ class Processes:
         return [answers[index] for index in range(len(answers))]
 
     def as_completed(
-        self, function: Callable[[Item], Answer], items: Iterable[Item], *, label: str
+        self,
+        function: Callable[[Item], Answer],
+        items: Iterable[Item],
+        *,
+        label: str,
+        name: Callable[[Item], str] | None = None,
+        if_killed: Callable[[Item], Answer] | None = None,
     ) -> Iterator[tuple[int, Answer]]:
-        """(position of the item, answer), as they finish."""
+        """(position of the item, answer), as they finish.
+
+        An item that kills every process that runs it is an error, in which `name` names it, unless `if_killed` gives
+        an answer for it.
+        """
         todo = list(items)
         if not todo:
             return
+
+        def describe(index: int) -> str:
+            return name(todo[index]) if name else f"{label}, task {index + 1:,} of {len(todo):,}"
+
         self.progress(label, 0, len(todo))
-        finished = enumerate(map(function, todo)) if self.client is None else _on_dask(self.client, function, todo)
-        for done, pair in enumerate(finished, 1):
+        if self.client is None:
+            finished = self._here(function, todo)
+        else:
+            finished = FanOut(
+                function, todo, describe, self.client, self.warn, self.wait_seconds, self.code_problem
+            ).run()
+        for done, (index, answer) in enumerate(finished, 1):
+            if answer is KILLED:
+                if if_killed is None:
+                    raise RunError(f"{describe(index)}: {KILLED_CAUSE}")
+                answer = if_killed(todo[index])
             self.progress(label, done, len(todo))
-            yield pair
+            yield index, answer
+
+    def _here(self, function: Callable[[Item], Any], todo: list[Item]) -> Iterator[tuple[int, Any]]:
+        for index, item in enumerate(todo):
+            if problem := self.code_problem():
+                raise WrongCodeError(f"this process {problem}")
+            yield index, function(item)
 
     @property
     def count(self) -> int:
         """How many tasks run at once. Results must never depend on it."""
-        return 1 if self.client is None else _threads(self.client)
-
-
-def _threads(client: "Client") -> int:
-    return max(1, sum(client.nthreads().values()))
-
-
-def _call(function: Callable[[Item], Answer], sealed: Callable[[], Item]) -> Answer:
-    return function(sealed())
-
-
-class _Sealed:
-    """Hides an item from Dask, which would otherwise search it for keys and tasks."""
-
-    def __init__(self, item: Any) -> None:
-        self.item = item
-
-    def __call__(self) -> Any:
-        return self.item
-
-
-def _on_dask(client: "Client", function: Callable[[Item], Answer], todo: list[Item]) -> Iterator[tuple[int, Answer]]:
-    from distributed import as_completed
-
-    waiting = enumerate(todo)
-    running: dict[Any, int] = {}
-    finishing = as_completed(loop=client.loop)
-    window = _QUEUED_PER_PROCESS * max(2, _threads(client))
-    try:
-        while True:
-            if batch := list(islice(waiting, window - len(running))):
-                sealed = [_Sealed(item) for _, item in batch]
-                futures = client.map(_call, [function] * len(batch), sealed, pure=False)
-                running.update(zip(futures, (index for index, _ in batch), strict=True))
-                finishing.update(futures)
-            if not running:
-                return
-            ready = finishing.next_batch()
-            for future, answer in zip(ready, client.gather(ready), strict=True):
-                yield running.pop(future), answer
-    finally:
-        if running and client.status == "running":
-            client.cancel(list(running))
+        return 1 if self.client is None else max(1, sum(self.client.nthreads().values()))

@@ -1,18 +1,20 @@
 """The flows that Prefect deploys: by `caci serve`, by infra/prefect.yaml, or from your own Python.
 
-Paths are read where the flow runs. `scheduler`, `processes` and `cache` are the command line's flags; `retries` is how
-often a stage is tried again after a fault that is not bad input.
+Paths are read where the flow runs. `scheduler`, `processes`, `cache` and `wait_seconds` are the command line's flags;
+`retries` is how often a stage is tried again after a fault that is not bad input.
 """
 
 import logging
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from prefect import Flow, flow
-from prefect.exceptions import CancelledRun
+from prefect import Flow, flow, get_client
+from prefect.exceptions import CancelledRun, ObjectNotFound
+from prefect.runtime import flow_run
 from prefect.states import Cancelled, Failed
 
 from etl import prepare
+from etl.errors import RunError
 from etl.files import folder, storage
 from etl.ingest.kind import DumpKind
 from etl.kinds import KINDS
@@ -32,7 +34,17 @@ from flows.validation import validate
 __all__ = ["prepare_taxi", "prepare_yelp", "process_inbox", "run_study"]
 
 
-@flow(name="caci-study")
+def _named_after(parameter: str) -> Callable[[], str]:
+    """A run is named after the file or folder in this parameter."""
+
+    def name() -> str:
+        value = flow_run.parameters[parameter]
+        return storage.name(value if isinstance(value, str) else next(iter(value), "")).removesuffix(".toml")
+
+    return name
+
+
+@flow(name="caci-study", flow_run_name=_named_after("study"))
 def run_study(
     study: str,
     out: str,
@@ -46,6 +58,7 @@ def run_study(
     retries: int = 2,
     dumps: dict[str, str] | None = None,
     figures: bool = True,
+    wait_seconds: float | None = None,
 ) -> Any:
     """Run a study into `out`, or with `dated` into a new folder under it. Returns the folder.
 
@@ -64,12 +77,14 @@ def run_study(
             return out
 
         outputs = [LATEST] if dated else pipeline.study_files(checked)
-        return _launch(work, out, outputs, retries, scheduler=scheduler, processes=processes, cache=cache)
+        return _launch(work, out, outputs, retries, _cluster(scheduler, processes, cache, wait_seconds))
 
     return _without_traceback(job, gives_way=dated)
 
 
 def _prepare_flow(kind: DumpKind[Any]) -> Flow[..., Any]:
+    flow_name = f"caci-prepare-{kind.name}"
+
     def prepare_dump(
         paths: list[str],
         out: str,
@@ -78,6 +93,7 @@ def _prepare_flow(kind: DumpKind[Any]) -> Flow[..., Any]:
         processes: int | None = None,
         cache: str | None = None,
         retries: int = 2,
+        wait_seconds: float | None = None,
     ) -> Any:
         paths, out, options = list(map(storage.absolute, paths)), storage.absolute(out), options or kind.options()
 
@@ -87,7 +103,8 @@ def _prepare_flow(kind: DumpKind[Any]) -> Flow[..., Any]:
 
         def job() -> str:
             prepare.check(kind.name, paths, options)
-            return _launch(work, out, prepare.OUTPUTS, retries, scheduler=scheduler, processes=processes, cache=cache)
+            cluster = serving.served_defaults(flow_name) | _cluster(scheduler, processes, cache, wait_seconds)
+            return _launch(work, out, prepare.OUTPUTS, retries, cluster)
 
         return _without_traceback(job)
 
@@ -95,7 +112,7 @@ def _prepare_flow(kind: DumpKind[Any]) -> Flow[..., Any]:
     prepare_dump.__name__ = prepare_dump.__qualname__ = f"prepare_{kind.name}"
     prepare_dump.__annotations__["options"] = kind.options | None
     prepare_dump.__doc__ = f"{kind.summary} Writes the worker table into `out`, and returns that folder."
-    return flow(name=f"caci-prepare-{kind.name}")(prepare_dump)
+    return flow(name=flow_name, flow_run_name=_named_after("paths"))(prepare_dump)
 
 
 # Each kind of dump has a flow `prepare_KIND` in this module. Type checkers are told of two.
@@ -105,22 +122,23 @@ prepare_taxi: Flow[..., Any] = PREPARE_FLOWS["prepare_taxi"]
 prepare_yelp: Flow[..., Any] = PREPARE_FLOWS["prepare_yelp"]
 
 
-@flow(name="caci-campaign-inbox")
+@flow(name="caci-campaign-inbox", flow_run_name=_named_after("campaign"))
 def process_inbox(campaign: str, inbox: str, outbox: str, settle_seconds: float = 5, retries: int = 2) -> Any:
     """Apply a campaign's new bid and reward files in order. Returns how many were applied and how many set aside."""
 
     def work() -> dict[str, int]:
+        Logged().note(f"Output folder: {storage.absolute(outbox)}")
         return campaign_inbox.process(campaign, inbox, outbox, settle_seconds, Logged())
 
     return _without_traceback(lambda: Tracked(retries).stage("process inbox", work), gives_way=True)
 
 
 def _without_traceback(job: Callable[[], Any], *, gives_way: bool = False) -> Any:
-    """Bad input fails the run with its message and no traceback. With `gives_way`, a busy folder cancels the run."""
+    """Our errors fail the run with their message alone. With `gives_way`, a busy folder cancels the run."""
     serving.end_with_serving_command()
     try:
         return job()
-    except BAD_INPUT as error:
+    except (*BAD_INPUT, RunError) as error:
         for name in ("prefect.engine", "prefect.flow_runs"):
             logging.getLogger(name).addFilter(_is_unexpected)
         if gives_way and isinstance(error, folder.BusyError):
@@ -130,9 +148,29 @@ def _without_traceback(job: Callable[[], Any], *, gives_way: bool = False) -> An
 
 def _is_unexpected(record: logging.LogRecord) -> bool:
     """Prefect raises a failed run's error once more, and would log it as unexpected."""
-    return not (record.exc_info and isinstance(record.exc_info[1], (*BAD_INPUT, CancelledRun)))
+    return not (record.exc_info and isinstance(record.exc_info[1], (*BAD_INPUT, RunError, CancelledRun)))
 
 
-def _launch(work: Callable[[Runtime], str], out: str, outputs: Iterable[str], retries: int, **cluster: Any) -> str:
-    options = validate(ClusterOptions, cluster | {"scheduler": cluster["scheduler"] or None}, str)
-    return launch(work, out, outputs, options, Logged(), tracker=Tracked(retries))
+def _cluster(scheduler: str | None, processes: int | None, cache: str | None, wait: float | None) -> dict[str, Any]:
+    """Those that were given. An empty `scheduler` asks for a local cluster."""
+    given = {"scheduler": scheduler, "processes": processes, "cache": cache, "wait_seconds": wait}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _launch(
+    work: Callable[[Runtime], str], out: str, outputs: Iterable[str], retries: int, cluster: dict[str, Any]
+) -> str:
+    options = validate(ClusterOptions, cluster | {"scheduler": cluster.get("scheduler") or None}, str)
+    written = launch(work, out, outputs, options, Logged(), tracker=Tracked(retries))
+    Logged().note(f"Output folder: {written}")
+    return written
+
+
+def schedule_is_active(deployment: str, at_first: bool) -> dict[str, bool]:
+    """A step of prefect.yaml, with which deploying again leaves a schedule on or off as its owner has set it."""
+    with get_client(sync_client=True) as client:
+        try:
+            schedules = client.read_deployment_by_name(deployment).schedules
+        except ObjectNotFound:
+            schedules = []
+    return {"active": any(schedule.active for schedule in schedules) if schedules else at_first}

@@ -4,7 +4,3 @@ from etl.errors import InputError
 from mechanisms import MechanismError
 
 BAD_INPUT = (InputError, MechanismError)
-
-
-class RunError(RuntimeError):
-    """The work failed for a reason other than its input. The message is shown without a traceback."""

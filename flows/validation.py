@@ -1,6 +1,7 @@
 """Validate input with pydantic, and turn its errors into a sentence that names the place and the cause."""
 
 import difflib
+from collections import Counter
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
@@ -13,7 +14,7 @@ Item = TypeVar("Item")
 
 
 def _distinct(items: list[Item]) -> list[Item]:
-    if repeated := [item for position, item in enumerate(items) if item in items[:position]]:
+    if repeated := [item for item, count in Counter(items).items() if count > 1]:
         raise ValueError(f"{repeated[0]!r} is listed twice")
     return items
 

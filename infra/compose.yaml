@@ -3,9 +3,7 @@ name: caci
 
 x-caci: &caci
   image: caci:1.0.0
-  build:
-    context: ..
-    dockerfile: infra/Dockerfile
+  pull_policy: never  # prefect-server builds it, for all
   restart: unless-stopped
   volumes:
     - data:/data
@@ -32,11 +30,16 @@ services:
 
   prefect-server:
     <<: *caci
+    pull_policy: build
+    build:
+      context: ..
+      dockerfile: infra/Dockerfile
     command: [prefect, server, start, --host, 0.0.0.0, --port, "4200"]
     environment:
       PREFECT_SERVER_DATABASE_CONNECTION_URL: postgresql+asyncpg://prefect:${POSTGRES_PASSWORD:?}@postgres:5432/prefect
       PREFECT_SERVER_API_AUTH_STRING: ${PREFECT_AUTH:?}
-      PREFECT_SERVER_UI_API_URL: http://127.0.0.1:4200/api
+      PREFECT_SERVER_UI_API_URL: /api
+      PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS: http://127.0.0.1:4200
     volumes: []
     ports:
       - 127.0.0.1:4200:4200

@@ -6,6 +6,7 @@ DIR holds Prefect's database, the logs and the deployments' data. The database i
 PREFECT_SERVER_DATABASE_CONNECTION_URL names a PostgreSQL one.
 """
 
+import base64
 import os
 import signal
 import subprocess
@@ -18,7 +19,8 @@ from typing import Annotated
 
 import typer
 
-import flows  # noqa: F401  (turns Prefect's telemetry off for every process started here)
+import caci_start  # noqa: F401  (so that `flows` is ours)
+from flows.runtime import server  # also turns Prefect's telemetry off for every process started here
 
 LOOPBACK = ("--host", "127.0.0.1")
 NO_DASHBOARD = ("--dashboard-address", "127.0.0.1:0")
@@ -50,9 +52,11 @@ class Services(ExitStack):
 
     def wait_for(self, url: str) -> None:
         direct, deadline = urllib.request.build_opener(urllib.request.ProxyHandler({})), time.time() + START_SECONDS
+        password = base64.b64encode(os.environ.get("PREFECT_API_AUTH_STRING", "").encode()).decode()
+        request = urllib.request.Request(url, headers={"Authorization": f"Basic {password}"})
         while time.time() < deadline:
             self.check()
-            with suppress(OSError), direct.open(url, timeout=5):
+            with suppress(OSError), direct.open(request, timeout=5):
                 return
             time.sleep(0.5)
         sys.exit(f"{url} did not answer in {START_SECONDS} s; see {self.logs}")
@@ -76,18 +80,21 @@ def main(
     directory = directory.resolve()
     (directory / "logs").mkdir(parents=True, exist_ok=True)
     api, scheduler = f"http://127.0.0.1:{port}/api", f"tcp://127.0.0.1:{scheduler_port}"
-    os.environ.update(
-        PREFECT_HOME=str(directory / "prefect"), PREFECT_API_URL=api, CACI_SCHEDULER=scheduler, CACI_DATA=str(directory)
-    )
+    os.environ.update(PREFECT_HOME=str(directory / "prefect"), CACI_SCHEDULER=scheduler, CACI_DATA=str(directory))
+    os.environ.pop("PREFECT_API_URL", None)
     deployments = str(Path(__file__).resolve().with_name("prefect.yaml"))
     os.chdir(directory)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt), Services(directory / "logs") as services:
-        services.start("prefect-server", "prefect", "--no-prompt", "server", "start", *LOOPBACK, "--port", str(port))
+        log = services.enter_context((directory / "logs/prefect-server.log").open("a+b"))
+        prefect = services.enter_context(server.started(scheduling=True, port=port, log=log))
         services.start("dask-scheduler", "dask", "scheduler", *LOOPBACK, *NO_DASHBOARD, "--port", str(scheduler_port))
         sizes = "--nworkers", str(processes), "--nthreads", "1", "--memory-limit", "0"
         services.start("dask-worker", "dask", "worker", scheduler, *LOOPBACK, *NO_DASHBOARD, *sizes)
-        services.wait_for(f"{api}/health")
+        prefect.connect()
+        if prefect.child is None:
+            sys.exit(f"Prefect's settings in {directory} name another server, {prefect.address}")
+        services.running["prefect-server"] = prefect.child
         # The worker creates its pool: `prefect work-pool create` would make the server contact GitHub.
         pool = "--pool", "caci", "--type", "process", "--install-policy", "never"
         services.start("prefect-worker", "prefect", "worker", "start", *pool)
@@ -96,6 +103,8 @@ def main(
             services.check()
         del services.running["deploy"]
         print(f"Ready. Prefect UI: http://127.0.0.1:{port}\nPREFECT_API_URL={api}\n--scheduler {scheduler}", flush=True)
+        if not prefect.has_password:
+            print("The server has no password; PREFECT_SERVER_API_AUTH_STRING=USER:PASSWORD gives it one.", flush=True)
         while True:
             services.check()
             time.sleep(1)

@@ -20,14 +20,17 @@ definitions:
     cache: "{{ $CACI_DATA }}/cache"
 
 # No concurrency limit: a slot stays taken for good if the server and a run die together. A firing that finds its
-# folder locked by the previous one cancels itself.
+# folder locked by the previous one cancels itself. The build steps keep a schedule on or off as it is.
 deployments:
   - name: nightly
-    entrypoint: flows.deployments.run_study
+    entrypoint: caci_start.run_study
     work_pool: *pool
+    build:
+      - caci_start.schedule_is_active: {id: nightly, deployment: caci-study/nightly, at_first: true}
     schedules:
       - cron: 0 3 * * *
         timezone: UTC
+        active: "{{ nightly.active }}"
     parameters:
       <<: *cluster
       study: demo
@@ -35,22 +38,24 @@ deployments:
       dated: true
 
   - name: taxi
-    entrypoint: flows.deployments.prepare_taxi
+    entrypoint: caci_start.prepare_taxi
     work_pool: *pool
     parameters: *cluster
 
   - name: yelp
-    entrypoint: flows.deployments.prepare_yelp
+    entrypoint: caci_start.prepare_yelp
     work_pool: *pool
     parameters: *cluster
 
-  # Paused until there is a campaign: create it with `caci campaign init`, then set active to true.
+  # Paused until there is a campaign: create it with `caci campaign init`, then switch the schedule on in Prefect.
   - name: inbox
-    entrypoint: flows.deployments.process_inbox
+    entrypoint: caci_start.process_inbox
     work_pool: *pool
+    build:
+      - caci_start.schedule_is_active: {id: inbox, deployment: caci-campaign-inbox/inbox, at_first: false}
     schedules:
       - cron: "*/5 * * * *"
-        active: false
+        active: "{{ inbox.active }}"
     parameters:
       campaign: "{{ $CACI_DATA }}/campaign"
       inbox: "{{ $CACI_DATA }}/inbox"

@@ -65,7 +65,7 @@ def resolve(name: str, setting: Setting) -> tuple[type[Mechanism], str | None]:
             raise MechanismError(f"{name!r}: {head} takes no argument")
     elif module_of(full):
         class_name, colon, rest = rest.partition(":")
-        classes = (_load(name, head, class_name),)
+        classes = (load_class(name, head, class_name),)
     else:
         known = [*BUILT_IN, *sorted(entry_points(group=ENTRY_POINTS).names)]
         nearest = difflib.get_close_matches(head.lower(), known, n=1)
@@ -77,7 +77,7 @@ def resolve(name: str, setting: Setting) -> tuple[type[Mechanism], str | None]:
     raise MechanismError(f"{name} does not run in the {setting} setting, only {' and '.join(classes[0].settings)}")
 
 
-def _load(name: str, module: str, class_name: str) -> type[Mechanism]:
+def load_class(name: str, module: str, class_name: str) -> type[Mechanism]:
     try:
         found = getattr(importlib.import_module(module), class_name)
     except Exception as error:  # the module is the user's, and may fail in any way

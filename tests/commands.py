@@ -28,6 +28,8 @@ def until(condition, what):
 
 def copy_packages(folder):
     """Our sources, for a test to edit."""
+    folder.mkdir(exist_ok=True)
+    shutil.copy(ROOT / "caci_start.py", folder)
     for package in ("etl", "flows", "mechanisms"):
         shutil.copytree(ROOT / package, folder / package, ignore=shutil.ignore_patterns("__pycache__"))
 

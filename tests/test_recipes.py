@@ -20,9 +20,7 @@ def source(shell, tmp_path):
 
 
 def run(shell, source, *arguments):
-    assert arguments[0] == "caci"
-    script = f"import sys; sys.path.insert(0, {str(source)!r}); from flows.cli import main; main()"
-    return shell.run("python", "-c", script, *arguments[1:])
+    return shell.run(*arguments, env={"PYTHONPATH": f"{source}:{shell.environment['PYTHONPATH']}"})
 
 
 def replace(path, old, new):

@@ -22,12 +22,13 @@ def of_values(*values: Any) -> str:
 
 
 @cache
+def of_source_files(package: ModuleType) -> dict[str, str]:
+    """The digest of each Python file of a package, by path, as it was when this process first asked."""
+    return {str(path): of_bytes(path.read_bytes()) for path in sorted(Path(package.__path__[0]).rglob("*.py"))}
+
+
 def of_source(package: ModuleType) -> str:
-    """A digest of every Python file of a package."""
-    hasher = xxhash.xxh3_128()
-    for path in sorted(Path(package.__path__[0]).rglob("*.py")):
-        hasher.update(path.read_bytes())
-    return hasher.hexdigest()
+    return of_values(*of_source_files(package).values())
 
 
 def of_bytes(content: bytes) -> str:

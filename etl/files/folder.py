@@ -90,33 +90,49 @@ def _file_lock(folder: str) -> Iterator[None]:
 
 @contextmanager
 def _lease(folder: str) -> Iterator[None]:
-    """Leases are numbered and created only if absent, so of two that take over a dead holder's, one wins."""
+    """Leases are numbered and created only if absent, so of two that take over a dead holder's, one wins.
+
+    A holder that was only cut off finds a higher number before its next write, and stops.
+    """
     leases = private(folder, "leases")
     earlier = storage.names(leases)
     if earlier and _is_renewed(storage.join(leases, earlier[-1])):
         raise _busy(folder)
-    system, mine = storage.locate(storage.join(leases, f"{int(earlier[-1]) + 1 if earlier else 0:012d}"))
+    path = storage.join(leases, f"{int(earlier[-1]) + 1 if earlier else 0:012d}")
+    system, mine = storage.locate(path)
     try:
         system.pipe_file(mine, b"taken", mode="create")
     except FileExistsError:
         raise _busy(folder) from None
     done = threading.Event()
 
-    def renew() -> None:
-        while not done.wait(LEASE_SECONDS / 10):
-            with suppress(OSError):  # the next renewal may get through
-                system.pipe_file(mine, str(time.time()).encode())
+    def write(content: bytes) -> None:
+        with suppress(Exception):  # each file system has errors of its own, and the next renewal may get through
+            system.pipe_file(mine, content)
 
-    renewer = threading.Thread(target=renew, daemon=True)
+    def keep_renewing() -> None:
+        while not done.wait(LEASE_SECONDS / 10):
+            # Each in a thread, so that one which sits out its retries after an outage does not hold up the next.
+            renewals[:] = [renewal for renewal in renewals if renewal.is_alive()]
+            renewals.append(threading.Thread(target=write, args=[str(time.time()).encode()], daemon=True))
+            renewals[-1].start()
+
+    renewals: list[threading.Thread] = []
+    renewer = threading.Thread(target=keep_renewing, daemon=True)
     renewer.start()
+    held = storage.held_leases.set((*storage.held_leases.get(), storage.Lease(folder, path)))
     try:
         for name in earlier:
             storage.remove(storage.join(leases, name))
         yield
     finally:
+        storage.held_leases.reset(held)
         done.set()
         renewer.join()
-        system.pipe_file(mine, b"released")
+        deadline = time.monotonic() + LEASE_SECONDS / 10
+        for renewal in renewals:
+            renewal.join(max(deadline - time.monotonic(), 0))
+        write(b"released")
 
 
 def _is_renewed(lease: str) -> bool:

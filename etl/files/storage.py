@@ -6,13 +6,33 @@ import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import IO, Any
+from contextvars import ContextVar
+from typing import IO, Any, NamedTuple
 
 import fsspec
 
-from etl.errors import InputError
+from etl.errors import GaveUpError, InputError
 
 UNFINISHED = ".caci-unfinished-"
+
+
+class Lease(NamedTuple):
+    """The right to write into a folder on an object store. It lasts while `path` is the last name in its own folder."""
+
+    folder: str
+    path: str
+
+
+held_leases: ContextVar[tuple[Lease, ...]] = ContextVar("held_leases", default=())
+
+
+def check_leases(path: str) -> None:
+    """Fail if the path lies in a folder whose lease another writer has taken over from us."""
+    for lease in held_leases.get():
+        home, _, ours = lease.path.rpartition("/")
+        if path.startswith(join(lease.folder, "")) and names(home)[-1:] != [ours]:
+            cause = "our lease could not be renewed in time, and another caci took the folder over"
+            raise GaveUpError(f"{lease.folder}: stopped writing, because {cause}")
 
 
 def is_local(path: str) -> bool:
@@ -32,6 +52,11 @@ def absolute(path: str | os.PathLike[str], base: str = ".") -> str:
 
 def join(folder: str, *names: str) -> str:
     return "/".join([folder.rstrip("/"), *names])
+
+
+def name(path: str) -> str:
+    """The last part of a path."""
+    return absolute(path).rpartition("/")[2]
 
 
 def locate(path: str) -> tuple[Any, str]:
@@ -64,6 +89,7 @@ def names(folder: str) -> list[str]:
 
 def remove(path: str) -> None:
     """Delete a file or a whole folder, if it is there."""
+    check_leases(path)
     system, inner = locate(path)
     with suppress(FileNotFoundError):
         if system.isdir(inner):
@@ -90,6 +116,7 @@ def writing(path: str, *, durable: bool = False) -> Iterator[IO[bytes]]:
         try:
             yield upload
             upload.close()
+            check_leases(path)
         except BaseException:
             upload.closed = True  # or the garbage collector would close it, and so start the upload after all
             upload.discard()

@@ -8,9 +8,8 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import Any
 
-from etl.errors import InputError
+from etl.errors import InputError, RunError
 from etl.files import storage
-from flows.errors import RunError
 
 FORMAT_VERSION = 1
 FILE = "campaign.sqlite"

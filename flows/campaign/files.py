@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,8 +36,9 @@ class Rewards:
     values: list[float]
 
 
-def read_bids(path: str, contexts: list[Context], bid_max: float) -> Bids:
+def read_bids(path: str, round_id: str, contexts: list[Context], bid_max: float) -> Bids:
     table = read_table(path, ["worker_id", "bid", *(context.column for context in contexts)])
+    _check_round(table, round_id)
     ids, bids = table.text("worker_id").to_pylist(), table.numbers("bid")
     if len(wrong := np.flatnonzero((bids <= 0) | (bids > bid_max))):
         row = int(wrong[0])
@@ -54,9 +56,19 @@ def read_bids(path: str, contexts: list[Context], bid_max: float) -> Bids:
     return Bids(path, [ids[row] for row in order], scaled[order], bids[order])
 
 
-def read_rewards(path: str) -> Rewards:
+def read_rewards(path: str, round_id: str) -> Rewards:
     table = read_table(path, ["worker_id", "reward"])
+    _check_round(table, round_id)
     values = table.numbers("reward")
     if len(wrong := np.flatnonzero((values < 0) | (values > 1))):
         raise InputError(f"{table.place(int(wrong[0]))}: the reward {values[wrong[0]]:g} is outside [0, 1]")
     return Rewards(table, table.text("worker_id").to_pylist(), values.tolist())
+
+
+def _check_round(table: Table, round_id: str) -> None:
+    """A file need not say which round it is for, but where it does, it must be this one."""
+    for column in (name for name in table.columns if name.replace("_", "") in ("round", "roundid")):
+        for row, named in enumerate(table.text(column).to_pylist()):
+            if named.strip() not in ("", unicodedata.normalize("NFC", round_id), round_id):
+                problem = f"{column} is {named!r}, and the file was given for round {round_id!r}"
+                raise InputError(f"{table.place(row)}: {problem}; nothing was applied")

@@ -4,13 +4,13 @@ A file is moved away only after its transaction. If a crash comes between, it is
 """
 
 import re
-import time
 from itertools import count
 from typing import TYPE_CHECKING, Any
 
 from etl.errors import InputError
 from etl.files import folder, storage
 from flows.campaign import ledger
+from flows.campaign.settling import fingerprint, settled
 from flows.errors import BAD_INPUT
 
 if TYPE_CHECKING:
@@ -22,27 +22,33 @@ _NOT_READY = re.compile(r"[.~].*|.*\.(tmp|part|partial|crdownload)", re.IGNORECA
 
 
 def process(campaign: str, inbox: str, outbox: str, settle_seconds: float, listener: "Listener") -> dict[str, int]:
-    """Stops at a file changed in the last `settle_seconds`, which may be half written, so that the order holds."""
+    """Stops at a file that has not been seen unchanged for `settle_seconds`, so that the order holds."""
     inbox, outbox = storage.absolute(inbox), storage.absolute(outbox)
     check(campaign, inbox, outbox)
     system, inner = storage.locate(inbox)
     done = {"applied": 0, "set_aside": 0}
     with folder.locked(inbox):
-        waiting = [name for name in storage.names(inbox) if system.isfile(f"{inner}/{name}")]
-        for name in sorted((name for name in waiting if not _NOT_READY.fullmatch(name)), key=_order):
-            if 0 <= time.time() - system.modified(f"{inner}/{name}").timestamp() < settle_seconds:
-                listener.note(f"{name}: changed just now, so it and the files after it wait for the next pass")
+        files = [name for name in storage.names(inbox) if system.isfile(f"{inner}/{name}")]
+        waiting = sorted((name for name in files if not _NOT_READY.fullmatch(name)), key=_order)
+        fingerprints = settled(inbox, waiting, settle_seconds)
+        for name in waiting:
+            path, problem = storage.join(inbox, name), None
+            if name not in fingerprints or fingerprint(path) != fingerprints[name]:
+                listener.note(f"{name}: may still be changing, so it and the files after it wait for a later pass")
                 break
+            storage.check_leases(path)
             try:
-                listener.note(f"{name}: {_apply(campaign, storage.join(inbox, name), name, outbox)}")
+                listener.note(f"{name}: {_apply(campaign, path, name, outbox)}")
             except BAD_INPUT as error:
-                listener.warn(f"{name} was set aside: {error}")
-                place = _free(storage.join(inbox, "rejected"), name)
-                storage.write_bytes(f"{place}.reason.txt", f"{error}\n".encode(errors="replace"))
-                done["set_aside"] += 1
-            else:
-                place = _free(storage.join(inbox, "done"), name)
-                done["applied"] += 1
+                problem = error
+            if fingerprint(path) != fingerprints[name]:
+                listener.warn(f"{name}: changed while it was being read, so it stays in the inbox to be taken again")
+                break
+            place = _free(storage.join(inbox, "rejected" if problem else "done"), name)
+            if problem:
+                listener.warn(f"{name} was set aside: {problem}")
+                storage.write_bytes(f"{place}.reason.txt", f"{problem}\n".encode(errors="replace"))
+            done["set_aside" if problem else "applied"] += 1
             target = storage.locate(place)[1]
             if storage.is_local(inbox):
                 system.makedirs(target.rpartition("/")[0], exist_ok=True)
@@ -56,8 +62,9 @@ def process(campaign: str, inbox: str, outbox: str, settle_seconds: float, liste
 def check(campaign: str, inbox: str, outbox: str) -> None:
     """What is wrong with the campaign or the folders is not the fault of a file, and must not set one aside."""
     ledger.check(campaign)
-    if storage.is_local(inbox) and not storage.exists(inbox):
-        raise InputError(f"{inbox}: no such folder")
+    if not storage.exists(inbox):
+        hint = "" if storage.is_local(inbox) else "; on an object store, make it by putting in a file such as .keep"
+        raise InputError(f"{inbox}: no such folder{hint}")
     if inbox in (outbox, storage.absolute(campaign)):
         raise InputError(f"{inbox}: the inbox must be a folder of its own, apart from the campaign and the outbox")
     for path in (inbox, outbox):

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from etl import limits
-from etl.errors import InputError
+from etl.errors import InputError, RunError
 from etl.files import storage
 from etl.files.safe_csv import to_csv
 from flows.campaign import database, files, learner
 from flows.campaign.contexts import Context
-from flows.errors import RunError
 from mechanisms import RoundRefusedError
 from mechanisms.kernels.draws import shuffled, stream_key
+from mechanisms.live.rehearsal import rehearse
 from mechanisms.live.run import LiveRun, Terms
 
 _OFFER = ("worker_id", "payment", "bid", "score", "rank", "phase", "round")
@@ -56,10 +56,14 @@ class Observed:
         return f"{self.new} new rewards; {self.awaited} of the round's are still awaited"
 
 
-def init(directory: str, terms: Terms, contexts: list[Context]) -> None:
-    run = LiveRun(terms)
+def init(directory: str, terms: Terms, contexts: list[Context]) -> list[str]:
+    """Returns warnings."""
+    run, warnings = LiveRun(terms), [doubt] if (doubt := rehearse(terms)) else []
+    if terms.budget < terms.k * terms.bid_max:
+        warnings.append(f"a round can cost up to {terms.k * terms.bid_max:g}, which is more than the whole budget")
     declared = {"terms": asdict(terms), "contexts": list(map(asdict, contexts)), "units": run.budget}
     database.create(directory, declared, run.state())
+    return warnings
 
 
 def check(directory: str) -> None:
@@ -75,7 +79,7 @@ def hire(directory: str, path: str, round_id: str, out: str | None) -> Hired:
         raise InputError(f"--round {round_id!r}: give 1 to {limits.MAX_ID_CHARACTERS} printable characters")
     with database.transaction(directory, write=False) as db:
         declared = _declared(db)
-    bids = files.read_bids(path, declared.contexts, declared.terms.bid_max)
+    bids = files.read_bids(path, round_id, declared.contexts, declared.terms.bid_max)
     with database.transaction(directory, write=True) as db:
         earlier = db.execute("SELECT number, bids_digest FROM rounds WHERE id = ?", [round_id]).fetchone()
         if earlier and earlier[1] != bids.digest:
@@ -97,7 +101,8 @@ def hire(directory: str, path: str, round_id: str, out: str | None) -> Hired:
 
 def observe(directory: str, path: str, round_id: str) -> Observed:
     """Record a round's rewards. One that is already recorded, with the same value, changes nothing."""
-    rewards, round_id = files.read_rewards(path), round_id.strip()
+    round_id = round_id.strip()
+    rewards = files.read_rewards(path, round_id)
     with database.transaction(directory, write=True) as db:
         if (found := db.execute("SELECT number FROM rounds WHERE id = ?", [round_id]).fetchone()) is None:
             raise InputError(f"{path}: the campaign has no round {round_id!r}")

@@ -59,7 +59,8 @@ def main() -> None:
     except Exception as error:
         if os.environ.get("CACI_DEBUG"):
             raise
-        from flows.errors import BAD_INPUT, RunError
+        from etl.errors import RunError
+        from flows.errors import BAD_INPUT
         from mechanisms import RoundRefusedError
 
         expected = isinstance(error, (*BAD_INPUT, RunError, OSError))

@@ -48,9 +48,8 @@ def init(
         granularity=granularity,
         unit=unit,
     )
-    ledger.init(directory, terms, declared)
-    if budget < k * bid_max:
-        console.Terminal().warn(f"a round can cost up to {k * bid_max:g}, which is more than the whole budget")
+    for warning in ledger.init(directory, terms, declared):
+        console.Terminal().warn(warning)
     columns = ", ".join(["worker_id", "bid", *(context.column for context in declared)])
     console.say(f"Started a campaign in {directory}. Bid files need the columns {columns}.")
 
@@ -114,14 +113,14 @@ def take_inbox(
         str, typer.Option(metavar="DIR", help="ClusterOptions bids-ROUND.csv and rewards-ROUND.csv arrive.")
     ],
     outbox: Annotated[str, typer.Option(metavar="DIR", help="ClusterOptions offers-ROUND.csv is written.")],
-    settle: Annotated[float, typer.Option(metavar="SECONDS", help="A file must have been unchanged this long.")] = 5,
+    settle: Annotated[float, typer.Option(metavar="SECONDS", help="A file must be seen unchanged for this long.")] = 5,
     cron: Cron = None,
     every: Every = None,
     timezone: Timezone = "UTC",
     port: Port = 0,
 ) -> None:
     """Apply the inbox's files in order: once, or with --cron or --every as a scheduled Prefect flow."""
-    from etl.files.storage import absolute
+    from etl.files.storage import absolute, name
     from flows.campaign.inbox import check, process
 
     campaign, inbox, outbox = absolute(directory), absolute(inbox), absolute(outbox)
@@ -141,4 +140,4 @@ def take_inbox(
 
     schedule = parse_schedule(cron, every, timezone)
     check(campaign, inbox, outbox)
-    serving.serve(flows, campaign.rpartition("/")[2], inbox, schedule, port, console.Terminal())
+    serving.serve(flows, name(campaign), inbox, schedule, port, console.Terminal())

@@ -8,7 +8,7 @@ from pydantic.fields import FieldInfo
 from etl.ingest.kind import DumpKind
 from etl.kinds import KINDS
 from flows.cli import console
-from flows.cli.flags import Cache, Count, NoTracking, Out, Scheduler, cluster_options, with_flags
+from flows.cli.flags import Cache, Count, NoTracking, Out, Scheduler, Wait, cluster_options, with_flags
 from flows.cli.running import run_job
 from flows.validation import flag, validate
 
@@ -32,6 +32,7 @@ def _add_prepare_command(kind: DumpKind[Any]) -> None:
         scheduler: Scheduler = None,
         processes: Count = None,
         cache: Cache = None,
+        wait: Wait = None,
         no_tracking: NoTracking = False,
         **flags: str | None,
     ) -> None:
@@ -40,7 +41,7 @@ def _add_prepare_command(kind: DumpKind[Any]) -> None:
         from etl import prepare
         from etl.files import storage
 
-        cluster, out = cluster_options(scheduler, processes, cache), storage.absolute(out)
+        cluster, out = cluster_options(scheduler, processes, cache, wait), storage.absolute(out)
         paths = [storage.absolute(path) for path in paths]
         prepare.check(kind.name, paths, options)
 
@@ -49,7 +50,8 @@ def _add_prepare_command(kind: DumpKind[Any]) -> None:
 
             return prepare_dataset(kind.name, paths, options, out, runtime)
 
-        prepared = run_job(work, out, prepare.OUTPUTS, cluster, None if no_tracking else f"caci-prepare-{kind.name}")
+        flow = None if no_tracking else (f"caci-prepare-{kind.name}", storage.name(paths[0]))
+        prepared = run_job(work, out, prepare.OUTPUTS, cluster, flow)
         for rows, counts in kind.row_counts(prepared.quality).items():
             console.say(_counted(rows.capitalize(), counts))
         contexts = ", ".join(prepared.contexts)

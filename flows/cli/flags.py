@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from etl.durations import parse_duration
 from etl.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,6 +26,10 @@ Cache = Annotated[
     str | None,
     typer.Option(metavar="DIR", help="ClusterOptions prepared data is kept. Default: $CACI_CACHE, or ~/.cache/caci."),
 ]
+Wait = Annotated[
+    str | None,
+    typer.Option(metavar="TIME", help="Fail when the cluster has had no process for this long. Default: 5min."),
+]
 NoTracking = Annotated[bool, typer.Option("--no-tracking", help="Run the same stages without Prefect.")]
 Cron = Annotated[str | None, typer.Option(metavar="EXPR", help="Fire at these times, such as '0 3 * * *'.")]
 Every = Annotated[str | None, typer.Option(metavar="TIME", help="Fire at this interval, such as 30min or 6h.")]
@@ -34,14 +39,24 @@ Port = Annotated[
 ]
 
 
-def cluster_options(scheduler: str | None, processes: int | None, cache: str | None) -> "ClusterOptions":
+def cluster_options(
+    scheduler: str | None, processes: int | None, cache: str | None, wait: str | None = None
+) -> "ClusterOptions":
     from etl.files import storage
     from flows.runtime.cluster import ClusterOptions
     from flows.validation import flag, validate
 
     if scheduler and processes is not None:
         raise InputError("give --scheduler or --processes, not both")
-    values = {"scheduler": scheduler, "processes": processes, "cache": cache and storage.absolute(cache)}
+    values: dict[str, object] = {
+        "scheduler": scheduler,
+        "processes": processes,
+        "cache": cache and storage.absolute(cache),
+    }
+    if wait is not None:
+        if (seconds := parse_duration(wait, default_unit="s")) is None:
+            raise InputError(f"--wait {wait}: not a length of time such as 90s, 30min or 6h")
+        values["wait_seconds"] = seconds
     return validate(ClusterOptions, values, flag)
 
 

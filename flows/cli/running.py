@@ -15,15 +15,22 @@ Result = TypeVar("Result")
 
 
 def run_job(
-    work: Callable[["Runtime"], Result], out: str, outputs: Iterable[str], options: "ClusterOptions", flow: str | None
+    work: Callable[["Runtime"], Result],
+    out: str,
+    outputs: Iterable[str],
+    options: "ClusterOptions",
+    flow: tuple[str, str] | None,
 ) -> Result:
-    """`launch` it with progress bars, as a run of the named flow or untracked. If it stops short, say how to resume."""
+    """`launch` it with progress bars, and say how to resume if it stops short.
+
+    `flow` is the name of the Prefect flow and of this run of it; None for no tracking.
+    """
     from flows.errors import BAD_INPUT
-    from flows.runtime.launcher import launch
+    from flows.runtime.launcher import NewFlowRun, launch
 
     try:
         with Terminal() as terminal:
-            return launch(work, out, outputs, options, terminal, new_flow=flow)
+            return launch(work, out, outputs, options, terminal, new_flow=flow and NewFlowRun(*flow))
     except BAD_INPUT:
         raise
     except BaseException as error:

@@ -18,6 +18,7 @@ from flows.cli.flags import (
     Port,
     Scheduler,
     Timezone,
+    Wait,
     cluster_options,
     with_flags,
 )
@@ -50,12 +51,13 @@ def run(
     scheduler: Scheduler = None,
     processes: Count = None,
     cache: Cache = None,
+    wait: Wait = None,
     no_tracking: NoTracking = False,
     no_figures: NoFigures = False,
     **dumps: str | None,
 ) -> None:
     """Run a study and write its tables and report. Running it again resumes."""
-    cluster, checked = cluster_options(scheduler, processes, cache), _checked(study, dumps, repeats)
+    cluster, checked = cluster_options(scheduler, processes, cache, wait), _checked(study, dumps, repeats)
 
     from etl.files import storage
     from flows.pipeline import run_study, study_files
@@ -63,7 +65,9 @@ def run(
 
     out = storage.absolute(out)
     work = partial(run_study, checked, out, figures=not no_figures)
-    table = run_job(work, out, study_files(checked), cluster, None if no_tracking else "caci-study")
+    table = run_job(
+        work, out, study_files(checked), cluster, None if no_tracking else ("caci-study", checked.study.name)
+    )
     console.show(standings.shown(table), ["experiment", "source", "budget", "workers"], f"{standings.CAPTION}.")
     console.say(f"Report: {storage.join(out, 'report.html')}")
 
@@ -77,12 +81,13 @@ def audit(
     scheduler: Scheduler = None,
     processes: Count = None,
     cache: Cache = None,
+    wait: Wait = None,
     no_tracking: NoTracking = False,
     no_figures: NoFigures = False,
     **dumps: str | None,
 ) -> None:
     """Check each mechanism's guarantees by experiment. Exits 1 if one is broken."""
-    cluster, checked = cluster_options(scheduler, processes, cache), _checked(study, dumps, repeats)
+    cluster, checked = cluster_options(scheduler, processes, cache, wait), _checked(study, dumps, repeats)
 
     from etl.files import storage
     from flows.pipeline import audit_study
@@ -91,7 +96,7 @@ def audit(
 
     out = storage.absolute(out)
     work = partial(audit_study, checked, out, figures=not no_figures)
-    findings = run_job(work, out, AUDIT_FILES, cluster, None if no_tracking else "caci-audit")
+    findings = run_job(work, out, AUDIT_FILES, cluster, None if no_tracking else ("caci-audit", checked.study.name))
     console.show(standings.verdicts(findings), ["experiment", "source"])
     console.say(f"Audit: {storage.join(out, 'audit.html')}")
     broken = findings[findings["verdict"] == "broken"]
@@ -129,6 +134,7 @@ def serve(
     scheduler: Scheduler = None,
     processes: Count = None,
     cache: Cache = None,
+    wait: Wait = None,
     port: Port = 0,
     no_figures: NoFigures = False,
     **dumps: str | None,
@@ -140,7 +146,10 @@ def serve(
     from flows.runtime.schedule import parse_schedule
     from flows.study.file import locate_study
 
-    schedule, cluster = parse_schedule(cron, every, timezone), cluster_options(scheduler, processes, cache).model_dump()
+    schedule, cluster = (
+        parse_schedule(cron, every, timezone),
+        cluster_options(scheduler, processes, cache, wait).model_dump(),
+    )
     name, out = _checked(study, dumps, repeats).study.name, storage.absolute(out)
     folder.refuse_foreign(out, [LATEST])
     parameters = {"study": locate_study(study), "out": out, "repeats": repeats, "dated": True, **cluster}
@@ -152,4 +161,4 @@ def serve(
         on_demand = [serving.Served(flow, cluster) for flow in PREPARE_FLOWS.values()]
         return [serving.Served(run_study, parameters | {"figures": not no_figures}), *on_demand]
 
-    serving.serve(flows, name, out, schedule, port, console.Terminal())
+    serving.serve(flows, name, out, schedule, port, console.Terminal(), cluster["wait_seconds"])

@@ -2,27 +2,24 @@
 
 import logging
 import os
-import signal
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from etl.errors import InputError
+from etl.errors import InputError, RunError, WrongCodeError
 from etl.files import folder, storage
-from etl.parallel import Processes
-from flows.errors import RunError
-from flows.runtime.release import release
+from etl.parallel import DEFAULT_WAIT_SECONDS, Processes
 
 if TYPE_CHECKING:
     from distributed import Client
 
 _CONNECT_SECONDS = 5
-_JOIN_SECONDS = 30  # for a scheduler that has no process yet
 _BYTES_PER_PROCESS = 2 * 2**30
 _MOST_BY_DEFAULT = 8
+_IGNORE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"  # Ctrl-C is for the parent to act on
 
 
 class ClusterOptions(BaseModel):
@@ -33,6 +30,7 @@ class ClusterOptions(BaseModel):
     scheduler: str | None = None
     processes: int | None = Field(None, ge=0, le=1024)
     cache: str | None = None
+    wait_seconds: float = Field(DEFAULT_WAIT_SECONDS, ge=0, le=10**9)  # for a cluster that has no process
 
     def cache_for(self, out: str) -> str:
         """A cluster's processes cannot be expected to share the user's home, but they do share the output."""
@@ -55,13 +53,14 @@ def local(processes: int | None) -> Iterator[str]:
     """Yields the scheduler's address."""
     import dask
     from dask.system import CPU_COUNT
-    from distributed import Client, LocalCluster
+    from distributed import LocalCluster
     from distributed.system import MEMORY_LIMIT
 
     _quiet()
     fitting = max(1, min(CPU_COUNT, MEMORY_LIMIT // _BYTES_PER_PROCESS, _MOST_BY_DEFAULT))
     settings = {
         "distributed.worker.profile.enabled": False,
+        "distributed.scheduler.allowed-failures": 1,  # no time limit or pre-emption ends a process here
         # Dask's default makes glibc hand every freed array back to the system, to be faulted in again for the next.
         "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 64 * 2**20,
         "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 8 * 2**20,
@@ -77,21 +76,16 @@ def local(processes: int | None) -> Iterator[str]:
             dashboard_address="127.0.0.1:0",
             worker_dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
+            preload=[_IGNORE_INTERRUPTS],
             memory_limit=0,  # nothing is kept in Dask's memory, so pausing or spilling could only stall a run
             silence_logs=logging.WARNING if os.environ.get("CACI_DEBUG") else logging.CRITICAL + 1,
         )
         try:
-            with Client(cluster, set_as_default=False) as client:
-                client.run(_leave_interrupts_to_the_parent)
             yield cluster.scheduler_address
         finally:
             # Whatever they still run is unwanted and safe to cut off, and a polite close would wait for it.
             cluster.sync(_stop, list(cluster.workers.values()))
             cluster.close()
-
-
-def _leave_interrupts_to_the_parent() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 async def _stop(nannies: list[Any]) -> None:
@@ -105,7 +99,7 @@ def connect(address: str | None) -> Iterator["Client | None"]:
     if address is None:
         yield None
         return
-    from distributed import Client, KilledWorker
+    from distributed import Client
     from distributed.client import FutureCancelledError
     from distributed.comm.core import CommClosedError
 
@@ -125,38 +119,23 @@ def connect(address: str | None) -> Iterator["Client | None"]:
         ) from None
     try:
         yield client
-    except KilledWorker as error:
-        raise RunError(
-            f"a task took down {error.allowed_failures + 1} processes in turn; are they out of memory?"
-        ) from None
     except (FutureCancelledError, CommClosedError) as error:
         raise RunError(f"lost the Dask scheduler at {address}: {error}") from None
     finally:
         client.close(timeout=_CONNECT_SECONDS)
 
 
-# Sent as text, so that it also runs where caci is missing or is a version without this function.
-_ASK_RELEASE = f"__import__('importlib').import_module({release.__module__!r}).release()"
-
-
 def check(processes: Processes, inputs: Sequence[str], outputs: Sequence[str]) -> None:
-    """Every process must run this caci, find the inputs, and share the output folders with this one."""
+    """Every process must run this caci, find the inputs, and share the output folders with this one.
+
+    This names all that do not, before any work. One that joins later still proves its code with each task.
+    """
     client = processes.client
     assert client is not None
-    try:
-        client.wait_for_workers(1, timeout=_JOIN_SECONDS)
-    except TimeoutError:
-        raise RunError(f"the Dask scheduler has had no process for {_JOIN_SECONDS} s; start `dask worker`s") from None
-    releases = client.run(eval, _ASK_RELEASE, {}, on_error="return")
-    try:  # the scheduler unpickles tasks too
-        releases["the scheduler"] = client.run_on_scheduler(eval, _ASK_RELEASE, {})
-    except (ImportError, AttributeError) as error:
-        releases["the scheduler"] = error
-    problems = {
-        process: "cannot import this caci" if isinstance(theirs, Exception) else f"has caci {theirs}, not {release()}"
-        for process, theirs in releases.items()
-        if theirs != release()
-    }
+    # A cluster that scales with its load starts a process only for a task, so one is sent instead of just waiting.
+    with suppress(WrongCodeError):
+        processes.map(id, [None], label="Waiting for the cluster")
+    problems = {process: problem for process, problem in client.run(processes.code_problem).items() if problem}
     if not problems:
         probes = [folder.private(path, f"probe-{uuid.uuid4().hex}") for path in outputs]
         try:

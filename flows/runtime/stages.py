@@ -6,6 +6,7 @@ from typing import Any, Protocol, TypeVar
 
 from etl.parallel import Processes
 from flows.runtime import cluster
+from flows.runtime.release import code_check
 
 Result = TypeVar("Result")
 
@@ -40,6 +41,7 @@ class Untracked:
 class Runtime:
     address: str | None  # of the Dask scheduler; None to work in this process
     foreign: bool  # whether the cluster is the user's, and so needs checking
+    wait_seconds: float
     cache: str
     listener: Listener
     tracker: Tracker
@@ -49,6 +51,7 @@ class Runtime:
 
         def connected() -> Result:
             with cluster.connect(self.address) as client:
-                return work(Processes(client, self.listener.progress))
+                check = code_check(remote=client is not None)
+                return work(Processes(client, self.listener.progress, self.listener.warn, self.wait_seconds, check))
 
         return self.tracker.stage(name, connected)

@@ -13,6 +13,7 @@ from prefect.events.worker import EventsWorker
 from prefect.logging.handlers import APILogWorker
 from prefect.states import Failed
 
+from etl.errors import GaveUpError
 from flows.errors import BAD_INPUT
 
 Result = TypeVar("Result")
@@ -22,7 +23,7 @@ _FIRST_DELAY_SECONDS = 5
 
 @dataclass(frozen=True)
 class Tracked:
-    """Tries a failed stage `retries` more times, unless its input was bad."""
+    """Tries a failed stage `retries` more times, unless its input was bad or it gave up."""
 
     retries: int = 0
 
@@ -42,7 +43,7 @@ class Tracked:
             try:
                 # Wrapped, because Prefect would walk through a bare result in search of futures.
                 return _Answer(work())
-            except BAD_INPUT as error:
+            except (*BAD_INPUT, GaveUpError) as error:
                 refusals.append(error)
                 return Failed(message=str(error))  # an exception would be logged with its traceback
 
@@ -81,11 +82,14 @@ class Logged:
             get_run_logger().info("%s: %d of %d", label, done, total)
 
 
-def as_flow_run(name: str, parameters: dict[str, Any], work: Callable[[], Result]) -> Result:
+def as_flow_run(
+    flow_name: str, run_name: str, out: str, parameters: dict[str, Any], work: Callable[[], Result]
+) -> Result:
     """Do the work as a run of the named flow, which shows `parameters` in Prefect's UI."""
 
-    @flow(name=name, persist_result=False)
+    @flow(name=flow_name, flow_run_name=lambda: run_name, persist_result=False)
     def tracked(command: dict[str, Any]) -> _Answer:
+        Logged().note(f"Output folder: {out}")
         return _Answer(work())
 
     try:

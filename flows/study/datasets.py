@@ -150,8 +150,9 @@ class DumpDataset(Dataset):
         while not storage.exists(complete):
             try:
                 with folder.locked(home):
-                    generate.generate(self.kind, home, processes=processes, **recipe)
-                    storage.write_bytes(complete, b"")
+                    if not storage.exists(complete):  # or we would rewrite a dump that others are reading
+                        generate.generate(self.kind, home, processes=processes, **recipe)
+                        storage.write_bytes(complete, b"")
             except folder.BusyError:  # another command is writing the same dump
                 time.sleep(1)
         return home

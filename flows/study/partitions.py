@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from etl.errors import InputError
+from etl.errors import GaveUpError, InputError
 from etl.files import storage
 from etl.files.digest import content_hash
 from flows.study import store
@@ -50,13 +50,13 @@ class Failure:
 def compute(partition: Partition) -> dict[str, Any] | Failure:
     """Compute and store the outputs. A failure is returned, not raised, so that the other partitions go on."""
     try:
-        partition.plugin.activate()
-        outputs = _outputs(partition, partition.world.build())
+        with partition.plugin.active():
+            outputs = _outputs(partition, partition.world.build())
         store.write(partition.directory, outputs)
-    except InputError:
+    except (InputError, GaveUpError):
         raise
     except (Exception, SystemExit) as error:
-        theirs = {module.path for module in partition.plugin.modules.values()}
+        theirs = partition.plugin.files
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in theirs]
         place = f"{frames[-1].filename}, line {frames[-1].lineno}: " if frames else ""
         return Failure(partition.label, f"{place}{type(error).__name__}: {error}")

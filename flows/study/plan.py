@@ -5,19 +5,18 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from etl.errors import RunError
 from etl.files import digest
-from etl.parallel import Processes
-from flows.errors import RunError
+from etl.parallel import KILLED_CAUSE, Processes
 from flows.runtime.release import release
 from flows.runtime.stages import Listener
 from flows.study import store
 from flows.study.partitions import Failure, Kind, Partition, compute, ledger_is_sound, ledger_path
 from flows.study.plugins import Plugin
 from flows.study.resolve import ResolvedExperiment
-from mechanisms.registry import qualified
 from mechanisms.simulation.runs import Run
 
-_BUILT_IN = Plugin({})
+_BUILT_IN = Plugin("", {})
 _FAILURES_SHOWN = 5
 
 
@@ -58,12 +57,8 @@ class Plan:
     def _plugin_keys(self) -> dict[str, str]:
         return {name: plugin.key for name, plugin in self.plugins.items() if plugin.modules}
 
-    @cached_property
-    def _full_names(self) -> dict[str, str]:
-        return {name: qualified(name) for name in self.plugins}
-
     def runs(self, request: RunRequest) -> tuple[Run, ...]:
-        mechanism = self._full_names.get(request.mechanism, request.mechanism)
+        mechanism = self.plugins[request.mechanism].name if request.mechanism in self.plugins else request.mechanism
         return tuple(self.experiments[request.experiment].run_spec(mechanism, budget) for budget in request.budgets)
 
     def key(self, request: RunRequest) -> str:
@@ -115,7 +110,14 @@ def run_missing(plan: Plan, requests: list[RunRequest], listener: Listener, proc
     if reused := len(requests) - len(missing):
         listener.note(f"Reused {reused:,} of {len(requests):,} runs from {plan.home}; computing {len(missing):,}.")
     partitions, failures = _batch(plan, missing, keys), []
-    for _, outputs in processes.as_completed(compute, partitions, label="Running partitions"):
+    finished = processes.as_completed(
+        compute,
+        partitions,
+        label="Running partitions",
+        name=lambda partition: partition.label,
+        if_killed=lambda partition: Failure(partition.label, KILLED_CAUSE),
+    )
+    for _, outputs in finished:
         if isinstance(outputs, Failure):
             failures.append(outputs)
         else:
@@ -165,4 +167,5 @@ def _batch(plan: Plan, requests: list[RunRequest], keys: dict[RunRequest, str]) 
         label = ", ".join(filter(None, [name, mechanism, f"{size:,} workers", f"repeat {repeat}"]))
         plugin = plan.plugins.get(mechanism, _BUILT_IN)
         partitions.append(Partition(label, plan.directories[name], world, kind, runs, plugin))
-    return partitions
+    # A user's code goes last: if it takes the whole cluster down, the rest has been stored.
+    return sorted(partitions, key=lambda partition: bool(partition.plugin.modules))

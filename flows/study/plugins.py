@@ -1,15 +1,16 @@
 """Carry the source of a user's mechanism to the processes that run it.
 
 They import exactly the text that the result's key was computed from, so a long-lived cluster process never runs an
-earlier edit, and a mechanism that lies beside its study needs no installing.
+earlier edit, and a mechanism that lies beside its study needs no installing. A class that was defined in a notebook
+or a script travels as a pickle, inside a module that is made for it.
 """
 
 import ast
 import importlib.util
 import sys
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from importlib.abc import Loader, MetaPathFinder
@@ -19,10 +20,12 @@ from types import ModuleType
 from typing import NamedTuple
 
 from etl.files import digest
+from flows.study.by_value import pickle_class
 from mechanisms import MechanismError
-from mechanisms.registry import module_of
+from mechanisms.registry import load_class, module_of
 
-_OURS = ("etl", "flows", "mechanisms")
+_OURS, _OUR_ROOT = ("etl", "flows", "mechanisms"), Path(__file__).parents[2]
+_BY_VALUE = "caci_sent_class"  # the module that holds a class which has none to be imported from
 
 
 class _Module(NamedTuple):
@@ -33,28 +36,60 @@ class _Module(NamedTuple):
 
 @dataclass(frozen=True)
 class Plugin:
-    """A user's modules by name; none for a built-in mechanism."""
+    """A mechanism with the user's modules that it needs, by name; a built-in one has none.
 
+    Attributes:
+        name: under which the registry finds the mechanism while the plug-in is active.
+        pickled_files: where the code that travels as a pickle was written.
+    """
+
+    name: str
     modules: dict[str, _Module]
+    pickled_files: frozenset[str] = frozenset()
 
     @property
     def key(self) -> str:
         return digest.of_values({name: module.text for name, module in self.modules.items()})
 
-    def activate(self) -> None:
-        """From now on, this process imports these modules from this text."""
+    @property
+    def files(self) -> frozenset[str]:
+        """Those of the user's code, as tracebacks name them."""
+        return self.pickled_files | {module.path for module in self.modules.values()}
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Inside, these modules are imported from this text. Afterwards the process has its own again.
+
+        Threads take turns, because their plug-ins may hold different texts under one name.
+        """
+        if not self.modules:
+            yield
+            return
         with _shipped.lock:
-            if any(_shipped.modules.get(name) != module for name, module in self.modules.items()):
-                _shipped.modules.update(self.modules)
-                for name in self.modules:
-                    sys.modules.pop(name, None)
-                if _shipped not in sys.meta_path:
-                    sys.meta_path.insert(0, _shipped)
+            if _shipped.modules != self.modules:
+                _shipped.modules, _shipped.imported = self.modules, {}
+            theirs = _swap(self.modules, _shipped.imported)
+            sys.meta_path.insert(0, _shipped)
+            try:
+                yield
+            finally:
+                sys.meta_path.remove(_shipped)
+                _shipped.imported = _swap(self.modules, theirs)
+
+
+def _swap(names: Iterable[str], modules: dict[str, ModuleType]) -> dict[str, ModuleType]:
+    """Replace what is imported under these names by `modules`, and return it."""
+    before = {name: sys.modules.pop(name) for name in names if name in sys.modules}
+    sys.modules.update(modules)
+    return before
 
 
 class _Shipped(MetaPathFinder, Loader):
+    """Imports the modules of the latest plug-in, and keeps them for its next partition."""
+
     def __init__(self) -> None:
         self.modules: dict[str, _Module] = {}
+        self.imported: dict[str, ModuleType] = {}
         self.lock = threading.Lock()
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
@@ -76,31 +111,56 @@ def collect(mechanism: str, folders: Sequence[str]) -> Plugin:
 
     Modules are looked for in `folders`, and then as usual.
     """
-    start = module_of(mechanism) or ""
+    start, modules, files = module_of(mechanism) or "", dict[str, _Module](), frozenset[str]()
+    waiting = [start]
+    if start and _has_no_file(start):
+        _, class_name, *argument = mechanism.split(":", 2)
+        pickled = pickle_class(load_class(mechanism, start, class_name))
+        modules[_BY_VALUE] = _Module(
+            f"<{_BY_VALUE}>", f"import pickle\nSent = pickle.loads({pickled.content!r})", False
+        )
+        mechanism, waiting, files = ":".join([_BY_VALUE, "Sent", *argument]), list(pickled.imports), pickled.files
 
     @cache
     def own_root(top: str) -> Path | None:
-        if not top or top in _OURS or top in sys.stdlib_module_names or (root := _root(top, folders)) is None:
+        if (
+            not top
+            or top in (*_OURS, "__main__")
+            or top in sys.stdlib_module_names
+            or (root := _root(top, folders)) is None
+        ):
             return None
         installed = str(root) not in folders and (root.name.endswith("-packages") or any(root.glob("*.dist-info")))
         return None if installed and top != start.partition(".")[0] else root
 
-    modules: dict[str, _Module] = {}
-    waiting = [start]
     while waiting:
         name = waiting.pop()
+        _refuse_hidden(name, folders)
         if name not in modules and (root := own_root(name.partition(".")[0])):
             waiting.append(name.rpartition(".")[0])
             if module := _read(root, name):
                 modules[name] = module
                 waiting += _imports(name, module)
-    return Plugin(modules)
+    return Plugin(mechanism, modules, files)
+
+
+def _has_no_file(name: str) -> bool:
+    """Whether the module is a script or a notebook, or was made in memory, so that it cannot be imported again."""
+    return name == "__main__" or (name in sys.modules and getattr(sys.modules[name], "__spec__", None) is None)
+
+
+def _refuse_hidden(name: str, folders: Sequence[str]) -> None:
+    """A module of the user's own `flows`, `etl` or `mechanisms` cannot be imported beside ours."""
+    if (top := name.partition(".")[0]) in _OURS and _read(_OUR_ROOT, name) is None:
+        for folder in [*folders, *sys.path]:
+            if theirs := _read(Path(folder), name):
+                raise MechanismError(f"{theirs.path} cannot be imported, because caci has a package named {top!r} too")
 
 
 def _root(top: str, folders: Sequence[str]) -> Path | None:
     importlib.invalidate_caches()
     spec = PathFinder.find_spec(top, [*folders, *sys.path])
-    if spec is None and top not in _shipped.modules:
+    if spec is None:
         with suppress(ValueError):
             spec = importlib.util.find_spec(top)  # an editable install
     if spec is None:
@@ -130,6 +190,8 @@ def _imports(name: str, module: _Module) -> Iterator[str]:
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith(("import_module", "__import__")):
+            yield from (str(first.value) for first in node.args[:1] if isinstance(first, ast.Constant))
         elif isinstance(node, ast.ImportFrom) and node.level <= (package.count(".") + 1 if package else 0):
             base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
             yield from (base, *(f"{base}.{alias.name}" for alias in node.names))

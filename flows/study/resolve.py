@@ -71,6 +71,7 @@ class ResolvedExperiment:
 
 def check(study: Study) -> CheckedStudy:
     """Fail on whatever can be found wrong without preparing a dump or starting a process."""
+    _check_run_count(study)
     folders = [study.folder, os.getcwd()] if storage.is_local(study.folder) else [os.getcwd()]
     found: dict[str, Plugin] = {}
     for experiment in study.experiments:
@@ -78,8 +79,8 @@ def check(study: Study) -> CheckedStudy:
         for key, name in named + ([("incentives", experiment.incentives)] if experiment.incentives else []):
             try:
                 found[name] = found.get(name) or plugins.collect(qualified(name), folders)
-                found[name].activate()
-                resolve(name, experiment.setting)
+                with found[name].active():
+                    resolve(found[name].name, experiment.setting)
             except MechanismError as error:
                 raise InputError(f"{study.place(experiment, key)}: {error}") from None
     prepared = {name: dataset for name in study.datasets if (dataset := _check_dataset(study, name))}
@@ -90,6 +91,17 @@ def check(study: Study) -> CheckedStudy:
         else:
             _check_contexts(study, experiment, study.datasets[experiment.dataset].possible_contexts or ())
     return CheckedStudy(study, found, prepared)
+
+
+def _check_run_count(study: Study) -> None:
+    """The plan and the results are held in memory."""
+    counts = [len(one.mechanisms) * len(one.budgets) * len(one.workers or [None]) for one in study.experiments]
+    if (runs := sum(counts) * study.repeats) > limits.MAX_RUNS:
+        place = study.place(study.experiments[counts.index(max(counts))], None)
+        raise InputError(
+            f"{place}: the study has {runs:,} runs (mechanisms × budgets × sizes × {study.repeats:,} repeats), and the "
+            f"limit is {limits.MAX_RUNS:,}; split it into several studies"
+        )
 
 
 def _check_dataset(study: Study, name: str) -> PreparedDataset | None:

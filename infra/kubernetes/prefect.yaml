@@ -36,7 +36,8 @@ spec:
               valueFrom: {secretKeyRef: {name: caci, key: prefect-auth}}
             - name: PREFECT_SERVER_DATABASE_CONNECTION_URL
               value: postgresql+asyncpg://prefect:$(POSTGRES_PASSWORD)@postgres:5432/prefect
-            - {name: PREFECT_SERVER_UI_API_URL, value: "http://127.0.0.1:4200/api"}
+            - {name: PREFECT_SERVER_UI_API_URL, value: /api}
+            - {name: PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS, value: "http://127.0.0.1:4200"}
           readinessProbe:
             httpGet: {path: /api/health, port: 4200}
 ---

@@ -12,7 +12,8 @@ from mechanisms.kernels.compiled import compiled
 from mechanisms.kernels.draws import uniform
 from mechanisms.workers import Workers
 
-_FIRST_SURVEY = 32  # slots' worth of rewards; from then on, the slot after each fit is a survey
+_FIRST_SURVEY = 32  # slots' worth of rewards; from then on, the slot after a fit is a survey,
+_SURVEY_GROWTH, _SURVEY_GAP = 1.3, 100  # if the slots played have grown by this factor or this number since the last
 _SURVEY_WEIGHTS = ScoreWeights(context=8.0, person=0.0, lift=0.0)
 _JITTER = 0.2  # the most that chance adds to a score in a survey, as a share of it
 
@@ -60,7 +61,10 @@ class Adaptive(Mechanism):
     def fit_if_due(self) -> None:
         if self.model.seen >= self.model.due:
             self.model.fit()
-            if self.model.seen >= _FIRST_SURVEY * self.task.k:
+            # Fits come by rewards, so with a large K, or rewards that arrive in bulk, they come in every slot.
+            then = self.survey_slot - 1
+            spaced = self.t - 1 >= min(then * _SURVEY_GROWTH, then + _SURVEY_GAP)
+            if spaced and self.model.seen >= _FIRST_SURVEY * self.task.k:
                 self.survey_slot = self.t
 
     def _budget_sharing_key(self) -> Hashable:

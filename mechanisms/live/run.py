@@ -179,7 +179,7 @@ class LiveRun:
             state.restore(run.mechanism, saved["learned"])
         except MechanismError:
             raise
-        except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
             raise state.damaged(f"{type(error).__name__}: {error}") from None
         if run.mechanism.t != run.rounds + 1:
             raise state.damaged(f"it has had {run.rounds} rounds, and its mechanism {run.mechanism.t - 1}")
@@ -232,16 +232,19 @@ def as_names(worker_ids: WorkerIds) -> NDArray[Any]:
     names = np.asarray(worker_ids) if hasattr(worker_ids, "__array__") else np.array(worker_ids, object)
     if names.ndim != 1:
         raise MechanismError("worker ids must be a flat sequence of integers or text")
-    if names.dtype == object and all(isinstance(name, Integral) and abs(int(name)) < 2**63 for name in names):
-        return names.astype(np.int64)
+    if names.dtype == object and all(isinstance(name, Integral) for name in names):
+        integers = [int(name) for name in names]
+        return np.array(integers, np.int64 if all(-(2**63) <= name < 2**63 for name in integers) else object)
     return names
 
 
 def identities(names: NDArray[Any]) -> Ints:
-    """The 64-bit ids that mechanisms see: integers as they are, and text by its hash."""
+    """The 64-bit ids that mechanisms see: integers by their bits, signed or not, and text by its hash."""
     if names.dtype.kind in "iu":
         return np.require(names, np.int64, ["C", "W"])
     texts = names.tolist()
+    if all(type(name) is int and -(2**63) <= name < 2**64 for name in texts):
+        return np.array([name % 2**64 for name in texts], np.uint64).view(np.int64)
     if not all(isinstance(text, str) for text in texts):
         raise MechanismError("worker ids must be all 64-bit integers or all text")
     digests = b"".join(hashlib.blake2b(text.encode(errors="surrogatepass"), digest_size=8).digest() for text in texts)

@@ -58,7 +58,7 @@ def _load(saved: dict[str, Any], field: Field, lengths: dict[str, int]) -> Any:
         raise damaged(f"{field.name} is missing") from None
     try:
         value = decode(stored)
-    except (KeyError, TypeError, ValueError) as error:
+    except (LookupError, TypeError, ValueError) as error:
         raise damaged(f"{field.name} cannot be read ({error})") from None
     return checked(value, field, lengths)
 

@@ -91,9 +91,9 @@ def _contenders(mechanism: Adaptive, slots: Slots) -> tuple[Slots, float]:
 
     Until the next fit only the scores of the hired change, so the others matter once too few stay at that ratio.
     """
-    numbers, starts, _, ids, bids, ability = slots.arrays
-    many, ratios = _CONTENDERS * mechanism.task.k, mechanism.score(slots.workers) / bids
+    numbers, starts, _, *by_row = slots.arrays
+    many, ratios = _CONTENDERS * mechanism.task.k, mechanism.score(slots.workers) / slots.arrays.scaled_bids
     cutoff = float(np.partition(ratios, -many)[-many])
     rows = np.flatnonzero(ratios >= cutoff)
-    kept = SlotArrays(numbers, starts, np.full(len(slots), len(rows)), ids[rows], bids[rows], ability[rows])
+    kept = SlotArrays._make((numbers, starts, np.full(len(slots), len(rows)), *(column[rows] for column in by_row)))
     return Slots(kept, slots.workers[rows], slots.bids[rows], slots.costs[rows]), cutoff

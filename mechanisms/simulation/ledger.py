@@ -33,14 +33,14 @@ class LedgerArrays(NamedTuple):
     accounts: Ints  # (budgets + 1, 7)
     expected: Floats  # (budgets + 1,): the sum of the hires' abilities
     key: int  # of the rewards' random stream
-    reviews: Ints  # (ids, 2): each worker's reviews and its good ones; no rows where rewards are Bernoulli
-    drawn: Ints  # (ids, 2): how many of those have been drawn since they were last reshuffled
+    reviews: Ints  # (sets, 2): World.reviews
+    drawn: Ints  # (sets, 2): how many of those have been drawn since they were last reshuffled
     log: Ints  # (room, 5): a row per hire; no rows where nobody will read it
 
 
 @compiled
 def _draw_review(reviews: Ints, drawn: Ints, chance: float) -> int:
-    """1 if a review drawn without replacement is good. The arrays are one worker's rows; `chance` is uniform."""
+    """1 if a review drawn without replacement is good. The arrays are one set's rows; `chance` is uniform."""
     if drawn[0] == reviews[0]:
         drawn[0] = drawn[1] = 0
     good = int(chance * (reviews[0] - drawn[0]) < reviews[1] - drawn[1])
@@ -74,7 +74,7 @@ def settle(
         worker, ability = slots.ids[row], slots.ability[row]
         chance = uniform(ledger.key, number, worker)
         if len(ledger.reviews):
-            reward = _draw_review(ledger.reviews[worker], ledger.drawn[worker], chance)
+            reward = _draw_review(ledger.reviews[slots.review_set[row]], ledger.drawn[slots.review_set[row]], chance)
         else:
             reward = int(chance < ability)
         if len(ledger.log):

@@ -47,6 +47,21 @@ class TableCrowd:
         return np.argsort(self.person) if self.slot is None else np.unique(self.person, return_index=True)[1]
 
     @cached_property
+    def review_sets(self) -> tuple[Ints, Ints]:
+        """The distinct sets of reviews, as rows (all, good), and which of them each of the table's rows draws from.
+
+        A person's rows share a set for as long as they state the same counts.
+        """
+        assert self.reviews is not None and self.good_reviews is not None  # noqa: PT018
+        order = self.first_rows if self.slot is None else np.lexsort([self.good_reviews, self.reviews, self.person])
+        starts = np.zeros(len(order), np.bool_)
+        for column in (self.person, self.reviews, self.good_reviews):
+            starts |= np.diff(column[order], prepend=-1) != 0
+        set_of_row = np.empty_like(order)
+        set_of_row[order] = np.cumsum(starts) - 1
+        return np.column_stack([self.reviews[order[starts]], self.good_reviews[order[starts]]]), set_of_row
+
+    @cached_property
     def windows(self) -> tuple[Ints, Ints]:
         """The rows in slot order, and where each slot begins, and the last one ends, among them."""
         if self.slot is None:
@@ -64,6 +79,7 @@ class SlotArrays(NamedTuple):
     ids: Ints  # (rows,)
     scaled_bids: Floats  # (rows,): in units of bid_max
     ability: Floats  # (rows,)
+    review_set: Ints  # (rows,): the row of `World.reviews` that rewards are drawn from, if that has any
 
 
 @dataclass(frozen=True)
@@ -184,12 +200,13 @@ class World:
 
     @cached_property
     def reviews(self) -> Ints:
-        """By id: all reviews and the good ones. Empty where rewards are Bernoulli."""
+        """Shape (sets, 2): all reviews and the good ones. Off-line each id has a set; Bernoulli rewards have none."""
         crowd = self.crowd
         if isinstance(crowd, SyntheticCrowd) or crowd.reviews is None or crowd.good_reviews is None:
             return np.zeros((0, 2), np.int64)
-        rows = self._pool_rows if self.setting == "offline" else crowd.first_rows
-        return np.column_stack([crowd.reviews[rows], crowd.good_reviews[rows]])
+        if self.setting == "online":
+            return crowd.review_sets[0]
+        return np.column_stack([crowd.reviews[self._pool_rows], crowd.good_reviews[self._pool_rows]])
 
     @cached_property
     def population(self) -> tuple[Workers, Floats]:
@@ -235,7 +252,7 @@ class World:
         return contexts
 
     def _slots(self, numbers: Ints, starts: Ints, stops: Ints, rows: Ints, ids: Ints) -> Slots:
-        crowd, costs, bids = self.crowd, None, None
+        crowd, costs, bids, review_set = self.crowd, None, None, ids
         if isinstance(crowd, SyntheticCrowd):
             contexts = self._contexts("contexts", int(rows[0]), len(rows))
             people, ability = rows, crowd.field(contexts)
@@ -243,6 +260,8 @@ class World:
             people, contexts, ability = crowd.person[rows], crowd.contexts.take(rows, axis=0), crowd.ability[rows]
             bids = None if crowd.bid is None else crowd.bid[rows]
             costs = bids if crowd.cost is None else crowd.cost[rows]
+            if self.setting == "online" and len(self.reviews):
+                review_set = crowd.review_sets[1][rows]
         if costs is None:
             costs = np.full(len(rows), LOWEST_COST * self.bid_max)
             _draw_between(self.key("costs"), people, float(self.bid_max), costs)
@@ -252,4 +271,5 @@ class World:
             bids = costs.copy()
             _draw_between(self.key("bids"), people, float(self.bid_max), bids)
         scaled_bids = bids if self.bid_max == 1 else bids / self.bid_max
-        return Slots(SlotArrays(numbers, starts, stops, ids, scaled_bids, ability), Workers(ids, contexts), bids, costs)
+        arrays = SlotArrays(numbers, starts, stops, ids, scaled_bids, ability, review_set)
+        return Slots(arrays, Workers(ids, contexts), bids, costs)

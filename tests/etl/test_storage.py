@@ -6,13 +6,15 @@ import math
 import os
 import subprocess
 import sys
+import time
+from functools import partial
 from pathlib import Path
 
 import fsspec
 import pytest
 from moto.server import ThreadedMotoServer
 
-from etl.errors import InputError
+from etl.errors import GaveUpError, InputError
 from etl.files import folder, storage
 from etl.files.digest import content_hash
 from etl.generate import generate
@@ -21,27 +23,47 @@ from etl.options import TaxiOptions, YelpOptions
 from etl.parallel import Processes
 from etl.prepare import check, prepare
 from etl.workers import read_workers
+from tests.commands import free_port
 from tests.etl.dumps import fixes_text, zipped
 
 
+class Server:
+    """A local S3, whose content outlasts a restart."""
+
+    def __init__(self):
+        self.port = free_port()
+        self.start()
+
+    def start(self):
+        self.moto = ThreadedMotoServer("127.0.0.1", self.port, verbose=False)
+        self.moto.start()
+
+    def stop(self):
+        self.moto.stop()
+        self.moto._server.server_close()
+
+
 @pytest.fixture(scope="module")
-def buckets():
+def server():
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
+    yield (server := Server())
+    server.stop()
+
+
+@pytest.fixture(scope="module")
+def buckets(server):
     settings = {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AWS_DEFAULT_REGION": "us-east-1"}
     settings |= {
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.port}",
         "AWS_EC2_METADATA_DISABLED": "true",
     }
     # Never undone: whatever touches S3 later in this process, even a destructor, must look here and nowhere else.
     os.environ.update(settings)
     system = fsspec.get_filesystem_class("s3")
     system.clear_instance_cache()
-    system().mkdir("bucket")
-    yield (f"s3://bucket/{number}" for number in itertools.count())
+    system().mkdir(bucket := f"bucket-{server.port}")
+    yield (f"s3://{bucket}/{number}" for number in itertools.count())
     system.clear_instance_cache()
-    server.stop()
 
 
 @pytest.fixture(params=["local", "s3"])
@@ -109,6 +131,45 @@ def test_a_lease_that_is_not_renewed_is_taken_over(buckets, monkeypatch):
     storage.write_bytes(folder.private(root, "leases", "0" * 12), b"taken")
     with folder.locked(root):
         assert storage.names(folder.private(root, "leases")) == ["0" * 11 + "1"]
+
+
+@pytest.mark.slow
+def test_a_lease_outlasts_an_outage(buckets, server):
+    with folder.locked(root := next(buckets)):
+        server.stop()
+        time.sleep(8)
+        server.start()
+        script = f"from etl.files import folder\nwith folder.locked({root!r}): pass"
+        second = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+        assert "another caci is writing" in second.stderr
+        storage.write_bytes(f"{root}/file", b"still ours")
+
+
+def test_a_holder_that_has_lost_its_lease_stops_writing_and_so_do_its_tasks(buckets, two_processes):
+    two_processes.client.run(
+        lambda settings: os.environ.update(settings), {k: v for k, v in os.environ.items() if "AWS" in k}
+    )
+    write = partial(storage.write_bytes, content=b"ours")
+    with folder.locked(root := next(buckets)):
+        two_processes.map(write, [f"{root}/file"], label="")
+        system, inner = storage.locate(root)
+        system.pipe_file(f"{inner}/.caci/leases/{1:012d}", b"taken")  # as the next writer does after a long outage
+        system.pipe_file(f"{inner}/file", b"theirs")
+        for change in (write, storage.remove):
+            for processes in (Processes(), two_processes):
+                with pytest.raises(GaveUpError, match="another caci took the folder over"):
+                    processes.map(change, [f"{root}/file"], label="")
+    assert storage.read_bytes(f"{root}/file") == b"theirs"
+
+
+def test_a_mistyped_inbox_on_s3_is_an_error(buckets, caci):
+    caci("campaign", "init", "c", "--budget", 9, "--k", 1, "--contexts", "a", "--bid-max", 1)
+    storage.write_bytes(f"{(root := next(buckets))}/inbox/bids-1.csv", b"worker_id,bid,context_a\nann,0.5,0.5\n")
+    command = "campaign", "inbox", "c", "--outbox", "out", "--settle", 0.1, "--inbox"
+    for wrong in (f"{root}/inbx", "s3://no-such-bucket/inbox"):
+        assert f"{wrong}: no such folder" in caci(*command, wrong, status=2).err
+    assert storage.names(root) == ["inbox"]
+    assert "1 files applied" in caci(*command, f"{root}/inbox").out
 
 
 @pytest.mark.parametrize(

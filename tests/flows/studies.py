@@ -27,6 +27,16 @@ class Gate(Mechanism):
         return np.ones(len(workers))
 """
 
+# Scores by the synthetic field itself, to a power.
+MINE = """
+from mechanisms import Mechanism
+from .weights import POWER
+
+class Mine(Mechanism):
+    def score(self, workers):
+        return workers.contexts.prod(axis=1) ** float(self.task.argument or POWER)
+"""
+
 
 def write_study(folder, *experiments, dataset=SYNTHETIC, name="study.toml", **top):
     """Each experiment gives only what differs from a small off-line one."""

@@ -109,6 +109,7 @@ def test_a_file_that_is_no_study(caci, tmp_path, content, message):
         (("run", "demo", "--repeats", "0"), "--repeats must"),
         (("run", "demo", "--processes", "-1"), "--processes: input should be greater"),
         (("run", "demo", "--processes", "1", "--scheduler", "x"), "not both"),
+        (("run", "demo", "--wait", "long"), "--wait long: not a length of time"),
         (("prepare", "taxi", "nowhere"), "nowhere"),
         (("prepare", "taxi", "x", "--area", "1,2"), "--area: '1,2' is not W,S,E,N"),
         (("prepare", "yelp", "x", "--min-votes", "few"), "--min-votes: input should be a valid integer"),
@@ -122,6 +123,11 @@ def test_a_file_that_is_no_study(caci, tmp_path, content, message):
 def test_wrong_usage(caci, tmp_path, arguments, message):
     write_study(tmp_path)
     assert message in refused(caci, tmp_path, *arguments)
+
+
+def test_a_study_of_too_many_runs(caci, tmp_path):
+    write_study(tmp_path, {"budgets": list(range(100, 225))}, repeats=100_000)
+    assert "study.toml, line 7: the study has 25,000,000 runs" in refused(caci, tmp_path)
 
 
 def test_input_is_checked_before_anything_starts(shell, tmp_path):

@@ -1,5 +1,7 @@
 import json
+import os
 import sqlite3
+import threading
 import time
 from decimal import Decimal
 
@@ -307,3 +309,65 @@ def test_the_inbox_takes_files_in_order_and_sets_bad_ones_aside(caci, tmp_path, 
     write_bids(inbox / "bids-12.2.csv")  # as after a crash between the charge and the move
     assert "already charged" in caci(*command, 0).err
     assert (status()["rounds"], len(list(inbox.glob("done/bids-12.2.csv*")))) == (2, 2)
+
+
+@pytest.mark.parametrize("clock_ahead", [3, -3600])
+def test_a_file_that_is_still_being_written_waits_whatever_its_date(caci, tmp_path, status, clock_ahead):
+    caci(*INIT, "--budget", 100, "--k", 4)
+    (inbox := tmp_path / "in").mkdir()
+    write_bids(tmp_path / "whole.csv", size=500, bid=np.linspace(0.9, 0.2, 500))  # the best come last
+    lines, done = (tmp_path / "whole.csv").read_text().splitlines(keepends=True), threading.Event()
+
+    def append(some):
+        with (inbox / "bids-1.csv").open("a") as upload:
+            upload.writelines(some)
+        os.utime(inbox / "bids-1.csv", (time.time() + clock_ahead,) * 2)
+
+    def upload():
+        while not done.wait(0.1) and len(lines) > 1:
+            append([lines.pop(0)])
+
+    append([lines.pop(0) for _ in range(10)])
+    (uploader := threading.Thread(target=upload)).start()
+    command = "campaign", "inbox", "c", "--inbox", "in", "--outbox", "offers", "--settle", 1
+    try:
+        assert "0 files applied, 0 set aside" in caci(*command).out
+    finally:
+        done.set()
+        uploader.join()
+    append(lines)
+    assert "1 files applied" in caci(*command).out
+    assert read(tmp_path / "offers/offers-1.csv").worker_id.tolist() == ["499", "498", "497", "496"]
+
+
+def test_a_long_settling_time_is_counted_across_passes(caci, tmp_path, monkeypatch):
+    monkeypatch.setattr("flows.campaign.settling._LONGEST_WATCH_SECONDS", 0)
+    caci(*INIT, "--budget", 100, "--k", 4)
+    (tmp_path / "in").mkdir()
+    command = "campaign", "inbox", "c", "--inbox", "in", "--outbox", "offers", "--settle", 0.5
+    for seed in (0, 1):
+        write_bids(tmp_path / "in/bids-1.csv", seed)
+        assert "0 files applied" in caci(*command).out
+        time.sleep(0.5)
+    assert "1 files applied" in caci(*command).out
+
+
+def test_a_file_that_names_another_round_is_refused(caci, tmp_path, first_round, status, hire):
+    hire("r2")
+    before, worker = status(), first_round[0]
+    assert worker in read(tmp_path / "offers.csv").worker_id.tolist()
+    (tmp_path / "rewards.csv").write_text(f"worker_id,reward,Round\n{worker},1,r1\n")
+    observe = "campaign", "observe", "c", "rewards.csv", "--round"
+    assert "line 2: round is 'r1', and the file was given for round 'r2'" in caci(*observe, "r2", status=2).err
+    write_bids(tmp_path / "bids.csv", round_id="r4")
+    assert "line 2: round_id is 'r4'" in hire("r3", status=2).err
+    assert status() == before
+    assert "1 new rewards" in caci(*observe, "r1").out
+
+
+def test_a_mechanism_whose_fitted_state_cannot_be_saved_starts_no_campaign(caci, tmp_path):
+    terms = *INIT, "--budget", 900, "--k", 4, "--mechanism"
+    said = caci(*terms, "tests.mechanisms.broken:Forest", status=2).err
+    assert "cannot run a campaign, because after 50 made-up rounds, RandomForestRegressor.estimator" in said
+    assert not (tmp_path / "c").exists()
+    assert "failed on made-up workers (KeyError" in caci(*terms, "tests.mechanisms.broken:KnowsItsWorkers").err

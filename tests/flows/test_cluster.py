@@ -1,12 +1,14 @@
 """Runs on a separate `dask scheduler` with `dask worker`s, and on S3."""
 
+import re
+
 import fsspec
 import psutil
 import pytest
 import trustme
 
 from tests.commands import copy_packages, free_port
-from tests.flows.studies import GATE, results, tables, write_study
+from tests.flows.studies import GATE, MINE, results, tables, write_study
 
 pytestmark = pytest.mark.slow
 
@@ -15,22 +17,28 @@ RUN = ("caci", "run", "study.toml", "--no-tracking", "--no-figures", "--out")
 
 
 def start_cluster(shell, protocol="tcp", env=None, workers=({}, {})):
-    """Each of `workers` holds options for one `dask worker`, which starts in a folder of its own."""
+    """Each of `workers` holds what one `dask worker` has in its environment besides `env`."""
     port = free_port()
     address, elsewhere = f"{protocol}://127.0.0.1:{port}", shell.folder / "elsewhere"
     elsewhere.mkdir(exist_ok=True)
     shell.start("dask", "scheduler", *LOOPBACK, "--port", port, "--protocol", protocol, env=env, cwd=elsewhere)
-    started = [
-        shell.start(
-            *("dask", "worker", address, *LOOPBACK, "--protocol", protocol, "--nthreads", 1, "--no-nanny"),
-            env={**(env or {}), **own.get("env", {})},
-            cwd=elsewhere,
-        )
-        for own in workers
-    ]
-    for worker in started:
+    for worker in [start_worker(shell, address, {**(env or {}), **own}) for own in workers]:
         worker.reach(lambda worker=worker: "Registered to" in worker.output, "a worker to join")
     return address
+
+
+def start_worker(shell, address, env=None):
+    """In a folder of its own."""
+    options = "--protocol", address.partition(":")[0], "--nthreads", 1, "--no-nanny"
+    return shell.start("dask", "worker", address, *LOOPBACK, *options, env=env, cwd=shell.folder / "elsewhere")
+
+
+def other_code(shell):
+    """The environment of a process whose caci pays every winner in full."""
+    copy_packages(other := shell.folder / "other")
+    source = (other / "mechanisms/auction.py").read_text()
+    (other / "mechanisms/auction.py").write_text(source.replace("min(score / losing_ratio, 1.0)", "1.0"))
+    return {"PYTHONPATH": f"{other}:{shell.environment['PYTHONPATH']}"}
 
 
 def tls_settings(folder, name, authority, trusted):
@@ -94,14 +102,104 @@ def test_an_unreachable_scheduler(shell, tmp_path):
 
 def test_a_process_with_another_version_is_named(shell, tmp_path):
     write_study(tmp_path)
-    copy_packages(tmp_path / "other")
-    with (tmp_path / "other/mechanisms/auction.py").open("a") as source:
-        source.write("# edited\n")
-    other = {"PYTHONPATH": f"{tmp_path / 'other'}:{shell.environment['PYTHONPATH']}"}
-    address = start_cluster(shell, workers=[{}, {"env": other}])
+    address = start_cluster(shell, workers=[{}, other_code(shell)])
     output = shell.run(*RUN, "out", "--scheduler", address, status=1)
     assert output.count("tcp://127.0.0.1") == 2  # the odd one, and the command to run again
     assert "has caci 1." in output
+
+
+def test_a_process_that_joins_later_with_other_code_computes_nothing(caci, shell, tmp_path):
+    (tmp_path / "gate.py").write_text(GATE)
+    (tmp_path / "hold").touch()
+    write_study(tmp_path, {"mechanisms": ["gate:Gate"]}, repeats=4)
+    address = start_cluster(shell, workers=[{}])
+    run = shell.start(*RUN, "out", "--scheduler", address)
+    [waiting] = run.reach(lambda: list(tmp_path.glob("waiting-*")), "the gate")
+    start_worker(shell, address, other_code(shell))
+    psutil.Process(int(waiting.name.partition("-")[2])).kill()
+    (tmp_path / "hold").unlink()
+    assert re.search(r"cannot do the work: tcp://127.0.0.1:\d+ has caci 1", run.wait(1))
+    assert "Reused 4 of 8 runs" in caci("run", "study.toml", "--out", "out").err
+    caci("run", "study.toml", "--out", "alone")
+    assert tables(tmp_path / "out") == tables(tmp_path / "alone")
+
+
+def test_a_process_whose_files_were_replaced_under_it_refuses_work(shell, tmp_path):
+    copy_packages(tmp_path)
+    script = """
+import pathlib
+from flows.runtime.release import problem_with, release
+assert problem_with(release()) is None
+pathlib.Path("mechanisms/simulation/fields.py").write_text("upgraded = True")
+assert problem_with(release()) is None
+import mechanisms.simulation.fields
+print(problem_with(release()))
+"""
+    assert "fields.py after an edit or an upgrade" in shell.run("python", "-c", script)
+
+
+def test_a_long_lived_cluster_follows_a_shared_helper_and_a_class_in_a_script(caci, shell, tmp_path):
+    plugin = MINE.replace(".weights", "weights")
+    for name in ("first", "second"):
+        (tmp_path / f"{name}.py").write_text(plugin)
+    (tmp_path / "script.py").write_text(f"{plugin}\nfrom flows.cli import main\nmain()\n")
+    write_study(tmp_path, {"mechanisms": ["first:Mine", "second:Mine", "__main__:Mine"]})
+    command = "python", "-B", "script.py", *RUN[1:], "out", "--scheduler", start_cluster(shell, workers=[{}])
+    for power in (1, 0):
+        (tmp_path / "weights.py").write_text(f"POWER = {power}\n")
+        shell.run(*command)
+        assert (results(tmp_path / "out").regret == 0).tolist() == [bool(power)] * 6
+    assert "Reused 8 of 8 runs" in shell.run(*command)
+
+
+def test_losing_every_process_is_said_at_once_and_fails_after_the_wait(shell, tmp_path):
+    (tmp_path / "gate.py").write_text(GATE)
+    (tmp_path / "hold").touch()
+    write_study(tmp_path, {"mechanisms": ["gate:Gate"]})
+    address = start_cluster(shell, workers=[{}])
+    for wait in ("1h", "3s"):
+        run = shell.start(*RUN, wait, "--scheduler", address, "--wait", wait)
+        [waiting] = run.reach(lambda: list(tmp_path.glob("waiting-*")), "the gate")
+        psutil.Process(int(waiting.name.partition("-")[2])).kill()
+        waiting.unlink()
+        run.reach(lambda run=run: "has no process" in run.output, "the warning")
+        assert f"waiting up to {wait}" in run.output
+        if wait == "1h":
+            (tmp_path / "hold").unlink()
+            start_worker(shell, address)
+            run.wait()
+            (tmp_path / "hold").touch()
+    output = run.wait(1)
+    assert "has had no process for 3s. The last ones were lost while at work on: trial, gate:Gate, 60 workers" in output
+    assert len(list(tmp_path.glob("3s/.caci/partitions/*/*.json"))) == 2  # the baseline's
+
+
+def test_a_cluster_that_scales_from_zero(shell, tmp_path):
+    write_study(tmp_path)
+    script = f"""
+import subprocess
+from distributed import LocalCluster
+addresses = dict(host="127.0.0.1", dashboard_address="127.0.0.1:0", worker_dashboard_address="127.0.0.1:0")
+with LocalCluster(n_workers=0, threads_per_worker=1, **addresses) as cluster:
+    cluster.adapt(minimum=0, maximum=1)
+    subprocess.run([*{RUN!r}, "out", "--scheduler", cluster.scheduler_address, "--wait", "2min"], check=True)
+"""
+    shell.start("python", "-c", script).wait()
+    assert len(results(tmp_path / "out")) == 4
+
+
+def test_a_partition_that_kills_its_process_is_named_and_the_others_are_kept(caci, shell, tmp_path):
+    (tmp_path / "gate.py").write_text(GATE)
+    (tmp_path / "killer.py").write_text(
+        "import os, gate\n"
+        "class Killer(gate.Gate):\n"
+        "    def observe(self, workers, rewards):\n"
+        "        if self.task.pool == 20 and os.environ.get('KILL'): os.kill(os.getpid(), 9)\n"
+    )
+    write_study(tmp_path, {"mechanisms": ["killer:Killer", "gate:Gate"], "workers": [20, 30, 40]}, repeats=1)
+    output = shell.run(*RUN, "out", "--processes", 2, env={"KILL": "1"}, status=1)
+    assert "1 of 9 partitions failed:\n  trial, killer:Killer, 20 workers, repeat 0: it killed every process" in output
+    assert "Reused 8 of 9 runs" in caci("run", "study.toml", "--out", "out").err
 
 
 @pytest.fixture
@@ -137,6 +235,6 @@ def test_a_process_that_cannot_reach_the_output_is_named(shell, tmp_path, s3):
     write_study(tmp_path)
     _, env = s3
     lost = {"AWS_ENDPOINT_URL": f"http://127.0.0.1:{free_port()}", "AWS_MAX_ATTEMPTS": "1"}
-    address = start_cluster(shell, env=env, workers=[{}, {"env": lost}])
+    address = start_cluster(shell, env=env, workers=[{}, lost])
     output = shell.run(*RUN, "s3://data/out", "--scheduler", address, env=env, status=1)
     assert output.count("cannot use s3://data/out") == 1

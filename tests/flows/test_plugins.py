@@ -1,15 +1,9 @@
+import sys
+from types import ModuleType
+
 import pytest
 
-from tests.flows.studies import results, write_study
-
-MINE = """
-from mechanisms import Mechanism
-from .weights import POWER
-
-class Mine(Mechanism):
-    def score(self, workers):
-        return workers.contexts.prod(axis=1) ** float(self.task.argument or POWER)
-"""
+from tests.flows.studies import MINE, results, write_study
 
 
 @pytest.fixture
@@ -68,3 +62,39 @@ def test_a_mechanism_that_cannot_be_loaded(caci, package, source, message):
     (package / "weights.py").write_text(source)
     write_study(package.parent, {"mechanisms": ["ideas.first:Mine"]})
     assert message in caci("run", "lab/study.toml", "--out", "out", status=2).err
+
+
+def test_a_helper_that_is_imported_by_its_name_counts_as_its_code(caci, tmp_path, package):
+    (package / "weights.py").write_text("import importlib\nPOWER = importlib.import_module('ideas.far').POWER\n")
+    write_study(package.parent, {"mechanisms": ["ideas.first:Mine"]})
+    for power in (1, 0):
+        (package / "far.py").write_text(f"POWER = {power}\n")
+        caci("run", "lab/study.toml", "--out", "out")
+        assert (results(tmp_path / "out").regret == 0).all() == bool(power)
+
+
+def test_a_class_from_a_notebook_is_computed_again_after_any_edit_and_only_then(caci, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "__main__", notebook := ModuleType("__main__"))
+    write_study(tmp_path, {"mechanisms": ["__main__:Mine"]})
+    cell = MINE.replace("from .weights import POWER", "")
+
+    def run(*cells):
+        for text in cells:
+            exec(text, vars(notebook))
+        said = caci("run", "study.toml", "--out", "out").err
+        return (results(tmp_path / "out").regret == 0).all(), "Reused 4 of 4" in said
+
+    assert run(cell, "POWER = 1") == (True, False)
+    assert run(cell) == (True, True)
+    assert run("POWER = 0") == (False, False)
+    assert run(cell.replace("or POWER", "or POWER + 1")) == (True, False)
+    exec("import threading; POWER = threading.Lock()", vars(notebook))
+    assert "Mine refers to something that cannot be pickled" in caci("run", "study.toml", status=2).err
+
+
+def test_a_module_that_our_own_package_hides(caci, tmp_path):
+    (tmp_path / "flows").mkdir()
+    (tmp_path / "flows/mine.py").write_text(MINE)
+    write_study(tmp_path, {"mechanisms": ["flows.mine:Mine"]})
+    said = caci("run", "study.toml", status=2).err
+    assert "flows/mine.py cannot be imported, because caci has a package named 'flows' too" in said

@@ -7,7 +7,6 @@ import shutil
 
 import pandas as pd
 import pytest
-from playwright.sync_api import sync_playwright
 
 from flows.report import latex, standings
 from flows.report.drawing import stem
@@ -16,25 +15,6 @@ from mechanisms.registry import BUILT_IN
 from tests.flows.studies import results, write_study
 
 HOSTILE = "=1+1 <img src=x onerror=alert(1)> $x_{%}$ \\input{a} [b] ../深圳"
-
-
-@pytest.fixture
-def page():
-    """Headless Chromium with the network off. `page.problems` lists console errors, dialogs and requests."""
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    if chromium is None and not os.environ.get("CI"):
-        pytest.skip("no Chromium on the PATH")
-    quiet = ["--disable-background-networking", "--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND"]
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=quiet)
-        page = browser.new_context(offline=True).new_page()
-        page.problems = problems = []
-        page.on("console", lambda message: problems.append(message.text))
-        for event in ("pageerror", "dialog"):
-            page.on(event, lambda what: problems.append(what))
-        page.on("request", lambda request: request.is_navigation_request() or problems.append(request.url))
-        yield page
-        browser.close()
 
 
 def shown_images(page):

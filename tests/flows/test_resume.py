@@ -3,18 +3,20 @@
 import os
 import signal
 import subprocess
+from pathlib import Path
 
 import pytest
 
+from etl.files import folder
 from tests.commands import until
 from tests.flows.studies import GATE, TABLE, results, tables, write_study, write_workers
 
 RUN = ("run", "study.toml", "--out", "out")
 
 
-def partitions(folder, ending="json"):
+def partitions(out, ending="json"):
     """Each stored file with the time at which it was written."""
-    return {path: path.stat().st_mtime_ns for path in sorted(folder.glob(f".caci/partitions/*/*.{ending}"))}
+    return {path: path.stat().st_mtime_ns for path in sorted(out.glob(f".caci/partitions/*/*.{ending}"))}
 
 
 def equals_a_clean_run(caci, tmp_path, out="out"):
@@ -79,6 +81,23 @@ def test_a_damaged_partition_is_computed_again(caci, tmp_path, ending, damage):
     assert "1 stored partitions were damaged" in said
     assert "Reused 3 of 4 runs" in said
     assert tables(tmp_path / "out") == whole
+
+
+def test_a_stand_in_that_was_finished_while_we_waited_for_its_lock_is_not_written_again(caci, tmp_path, monkeypatch):
+    write_study(tmp_path, {"workers": [10]}, dataset={"kind": "yelp", "stand_in": "demo"})
+    locked, written = folder.locked, []
+
+    def after_another_command(path):
+        if "stand-ins" in path and not written:
+            written.append(None)
+            caci("run", "study.toml", "--out", "other", "--cache", "cache")
+            written[:] = [{file: file.stat().st_mtime_ns for file in Path(path).glob("*.json")}]
+        return locked(path)
+
+    monkeypatch.setattr(folder, "locked", after_another_command)
+    caci(*RUN, "--cache", "cache")
+    assert len(written[0]) == 2
+    assert written[0] == {file: file.stat().st_mtime_ns for file in written[0]}
 
 
 def test_a_failed_partition_keeps_the_others(caci, tmp_path, gated):

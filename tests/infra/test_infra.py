@@ -1,5 +1,6 @@
 import json
 
+import httpx
 import pytest
 import yaml
 
@@ -37,6 +38,12 @@ def test_compose_names_only_its_own_services_and_publishes_only_on_loopback():
     assert all(value.startswith("${") for value in secrets)
 
 
+def test_one_service_builds_the_image_and_the_others_never_pull_it():
+    ours = [service for service in COMPOSE["services"].values() if service["image"].startswith("caci")]
+    assert (len(ours), sum("build" in service for service in ours)) == (5, 1)
+    assert {service["pull_policy"] for service in ours if "build" not in service} == {"never"}
+
+
 def test_kubernetes_has_the_same_parts_and_exposes_none():
     pods = {resource["metadata"]["name"] for resource in RESOURCES if "template" in resource.get("spec", {})}
     assert pods == set(COMPOSE["services"])
@@ -70,6 +77,21 @@ def test_the_local_topology_deploys_prefect_yaml_and_runs_it_through_a_process_w
     topology.reach((tmp_path / "stack/outbox/offers-1.csv").exists, "the offers")
     assert results(tmp_path / "stack/nightly/latest").equals(results(tmp_path / "alone"))
     assert "check cluster" in log.read_text()
+
+    api = httpx.Client(base_url=env["PREFECT_API_URL"], trust_env=False, timeout=60)
+    assert api.post("/flows/count", headers={"Origin": "https://example.com"}).status_code == 403
+
+    def schedules():
+        names = "caci-study/nightly", "caci-campaign-inbox/inbox"
+        return [api.get(f"/deployments/name/{name}").json()["schedules"][0] for name in names]
+
+    assert [schedule["active"] for schedule in schedules()] == [True, False]
+    for schedule in schedules():
+        path = f"/deployments/{schedule['deployment_id']}/schedules/{schedule['id']}"
+        api.patch(path, json={"active": not schedule["active"]}).raise_for_status()
+    env |= {"CACI_DATA": str(tmp_path / "stack"), "CACI_SCHEDULER": "tcp://127.0.0.1:1"}
+    shell.run("prefect", "--no-prompt", "deploy", "--all", "--prefect-file", INFRA / "prefect.yaml", env=env)
+    assert [schedule["active"] for schedule in schedules()] == [False, True]
 
     topology.process.terminate()
     topology.wait()

@@ -85,6 +85,19 @@ def test_people_who_return_are_told_apart(setting, size, k):
     assert caci < 0.6
 
 
+def test_huge_slots_are_seldom_surveys():
+    k = 2**14
+    world = synthetic("offline", 8 * k, k)
+    [adaptive, thompson] = simulate(world, [Run(name, 100 * k, granularity=10) for name in ("adaptive", "thompson")])
+    assert adaptive.expected_reward > thompson.expected_reward
+    mechanism, surveys = online(returning=False), 0
+    workers = Workers(np.arange(k), np.random.default_rng(0).random((k, 2)))
+    for mechanism.t in range(2, 194):
+        mechanism.observe(workers, workers.contexts[:, 0])
+        surveys += mechanism.survey_slot == mechanism.t
+    assert 5 < surveys < 20
+
+
 def test_taxis(tmp_path):
     pool, trace = (from_dump("taxi", real("taxi/shenzhen-2013"), tmp_path, trace=flag) for flag in (False, True))
     adaptive, commit = shares(pool, "offline", 7000, 100, 1e4, "adaptive", "adaptive-commit", repeats=4)

@@ -72,6 +72,24 @@ def test_offers_explain_themselves_and_ids_stay_text():
     assert (live.spent, live.remaining, live.rounds, live.awaited) == (0.8, 9.2, 1, 2)
 
 
+@pytest.mark.parametrize(
+    "ids",
+    [np.array([2**63, 2**64 - 1, 5, 2**63 + 9], np.uint64), [2**63, 2**64 - 1, 5, 6], [-(2**63), 2**63 + 1, 5, 6]],
+)
+def test_every_64_bit_id_can_be_observed(ids):
+    live = small("adaptive", k=4)
+    hired = [offer.worker_id for offer in live.hire(ids, CONTEXTS, BIDS)]
+    assert sorted(hired) == sorted(map(int, ids))
+    live = reloaded(live)
+    live.observe(hired[:1], [1])
+    live.observe(hired[1:], [1, 0, 1])
+    live.hire(ids, CONTEXTS, BIDS)
+    live.observe(ids, [1, 1, 0, 0])
+    assert (live.awaited, len(live._run.people)) == (0, 4)
+    with pytest.raises(MechanismError, match="64-bit"):
+        live.hire([2**64, 1, 2, 3], CONTEXTS, BIDS)
+
+
 def test_payments_are_multiples_of_the_unit_and_cover_the_bid():
     rng, live, total = np.random.default_rng(1), small("thompson", budget=50, k=3, bid_max=1.5, unit=0.05), Decimal(0)
     while live.remaining >= 4.5:

@@ -150,6 +150,17 @@ def test_reviews_are_drawn_without_replacement_and_reshuffled():
     assert len(np.unique(laps, axis=0)) > 3
 
 
+def test_each_row_of_a_worker_draws_from_its_own_reviews():
+    """Everyone is hopeless in the first slot and perfect in the second; the third repeats the second."""
+    good = np.repeat([0, 4, 4], 10)
+    columns = {"person": np.tile(np.arange(10), 3), "slot": np.repeat([0, 1, 2], 10), "reviews": np.full(30, 4)}
+    crowd = table(30, ability=good / 4, good_reviews=good, **columns)
+    for name in ("random", "adaptive"):
+        hires = ledger(World(crowd, "online", 10, 2, 1), Run(name, 60))
+        assert hires.reward.tolist() == (hires.slot % 3 != 1).tolist()
+    assert len(crowd.review_sets[0]) == 20
+
+
 def test_all_mechanisms_meet_the_same_bids():
     world = synthetic("offline", size=20)
     both = ledger(world, Run("caci", 300)).merge(ledger(world, Run("random", 300)), on="worker")

@@ -133,3 +133,21 @@ def test_a_users_mechanism_does_not_forget_in_silence():
     assert refuses(state | {"learned": {}})
     with pytest.raises(MechanismError, match=r"lacks Summing\.total"):
         Recruiter.from_state(edited(state, ["total"]))
+
+
+def test_what_shares_memory_still_does_after_saving():
+    kept, saved = (Recruiter("tests.mechanisms.broken:Tied", budget=99, k=2, dims=1) for _ in range(2))
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        bidders = np.arange(12), rng.random(12), rng.uniform(0.3, 0.5, 12)
+        offers = kept.hire(*bidders)
+        assert saved.hire(*bidders) == offers
+        hired = [offer.worker_id for offer in offers]
+        for recruiter in (kept, saved):
+            recruiter.observe(hired, bidders[1][hired])
+        saved = Recruiter.from_state(json.loads(json.dumps(saved.state(), sort_keys=True)))
+
+
+def test_an_array_that_would_come_back_as_another_kind_is_refused():
+    with pytest.raises(MechanismError, match=r"Masked\.means holds a MaskedArray"):
+        Recruiter("tests.mechanisms.broken:Masked", budget=9, k=2, dims=1).state()

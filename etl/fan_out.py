@@ -1,0 +1,152 @@
+"""One call's tasks on a Dask cluster that may grow, shrink and lose processes."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import islice
+from queue import Empty, SimpleQueue
+from typing import TYPE_CHECKING, Any
+
+import cloudpickle
+
+from etl.durations import show_duration
+from etl.errors import GaveUpError, WrongCodeError
+from etl.files import storage
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+KILLED = object()  # stands for the answer of an item that kills its process
+# Enough queued work to hide the round trip to the scheduler, without the client holding a future per block.
+_QUEUED_PER_PROCESS = 16
+_LOOK_SECONDS = 1.0  # how often the cluster's size is asked for
+
+
+def _under_leases(leases: tuple[storage.Lease, ...], function: Callable[[Any], Any], item: Any) -> Any:
+    """A task writes under the leases of the command that sent it."""
+    held = storage.held_leases.set(leases)
+    try:
+        return function(item)
+    finally:
+        storage.held_leases.reset(held)
+
+
+def _task(code_problem: Callable[[], str | None]) -> Callable[[bytes], tuple[str | None, Any]]:
+    """What Dask runs. It is pickled by value and opens its work only once the process has proved its code.
+
+    As bytes, the work is also hidden from Dask, which would search it for keys and tasks.
+    """
+
+    def caci_task(work: bytes) -> tuple[str | None, Any]:
+        import pickle
+
+        from distributed import get_worker
+
+        if not (problem := code_problem()):
+            function, *arguments = pickle.loads(work)
+            if not (problem := code_problem()):  # opening the work may have imported more
+                return None, function(*arguments)
+        return f"{get_worker().address} {problem}", None
+
+    return caci_task
+
+
+@dataclass
+class FanOut:
+    """`describe` names the item at a position. The fields after it are those of `Processes`."""
+
+    function: Callable[[Any], Any]
+    todo: list[Any]
+    describe: Callable[[int], str]
+    client: "Client"
+    warn: Callable[[str], None]
+    wait_seconds: float
+    code_problem: Callable[[], str | None]
+
+    running: dict[Any, int] = field(default_factory=dict)  # future to position
+    finished: SimpleQueue[tuple[Any, Any, BaseException | None]] = field(default_factory=SimpleQueue)
+    threads: int = 0
+    next_look: float = 0.0
+    empty_since: float | None = None
+
+    def run(self) -> Iterator[tuple[int, Any]]:
+        """(position, answer), as they finish."""
+        # Dask blames all the tasks that were queued on a process when it died, so those get another try, one by one.
+        suspects = []
+        try:
+            for index, answer in self._run(range(len(self.todo)), alone=False):
+                if answer is KILLED:
+                    suspects.append(index)
+                else:
+                    yield index, answer
+            yield from self._run(sorted(suspects), alone=True)
+        finally:
+            if self.running and self.client.status == "running":
+                self.client.cancel(list(self.running))
+
+    def _run(self, indices: Iterable[int], *, alone: bool) -> Iterator[tuple[int, Any]]:
+        from distributed import KilledWorker
+
+        waiting = iter(indices)
+        while True:
+            window = 1 if alone else _QUEUED_PER_PROCESS * max(2, self.threads)
+            self._submit(list(islice(waiting, max(window - len(self.running), 0))))
+            if not self.running:
+                return
+            if time.monotonic() >= self.next_look:
+                self._look_at_cluster()
+            for future, result, error in self._next_finished():
+                if isinstance(error, KilledWorker):
+                    yield self.running.pop(future), KILLED
+                elif error:
+                    raise error
+                elif result[0]:
+                    raise WrongCodeError(f"a process of the cluster cannot do the work: {result[0]}")
+                else:
+                    yield self.running.pop(future), result[1]
+
+    def _submit(self, indices: list[int]) -> None:
+        if indices:
+            leases = storage.held_leases.get()
+            work = [cloudpickle.dumps((_under_leases, leases, self.function, self.todo[index])) for index in indices]
+            futures = self.client.map(_task(self.code_problem), work, pure=False)
+            self.running.update(zip(futures, indices, strict=True))
+            for future in futures:
+                future.client.loop.add_callback(self._fetch, future)
+
+    async def _fetch(self, future: Any) -> None:
+        """In Dask's own thread, because a result that is lost with the last process would be waited for for ever."""
+        try:
+            self.finished.put((future, await self.client.gather(future, asynchronous=True), None))
+        except BaseException as error:
+            self.finished.put((future, None, error))
+
+    def _next_finished(self) -> Iterator[tuple[Any, Any, BaseException | None]]:
+        with suppress(Empty):
+            yield self.finished.get(timeout=_LOOK_SECONDS)
+            while True:
+                yield self.finished.get_nowait()
+
+    def _look_at_cluster(self) -> None:
+        """Note its size. Without any process, say so, and give up when the wait is over."""
+        self.threads, now = sum(self.client.nthreads().values()), time.monotonic()
+        self.next_look, wait = now + _LOOK_SECONDS, show_duration(round(self.wait_seconds))
+        if self.threads:
+            self.empty_since = None
+        elif self.empty_since is None:
+            self.empty_since = now
+            self.warn(f"the Dask cluster has no process; waiting up to {wait} for one (--wait)")
+        elif now - self.empty_since >= self.wait_seconds:
+            raise GaveUpError(f"the Dask cluster has had no process for {wait}{self._blamed()}")
+
+    def _blamed(self) -> str:
+        """The first of the tasks that were on most of the lost processes, which is the one that was running."""
+        keys = [future.key for future in self.running]
+        deaths = self.client.run_on_scheduler(
+            lambda dask_scheduler: [getattr(dask_scheduler.tasks.get(key), "suspicious", 0) for key in keys]
+        )
+        if not any(deaths):
+            return ""
+        index = list(self.running.values())[deaths.index(max(deaths))]
+        return f". The last ones were lost while at work on: {self.describe(index)}"
