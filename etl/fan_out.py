@@ -1,5 +1,6 @@
 """One call's tasks on a Dask cluster that may grow, shrink and lose processes."""
 
+import pickle
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -32,24 +33,27 @@ def _under_leases(leases: tuple[storage.Lease, ...], function: Callable[[Any], A
         storage.held_leases.reset(held)
 
 
-def _task(code_problem: Callable[[], str | None]) -> Callable[[bytes], tuple[str | None, Any]]:
-    """What Dask runs. It is pickled by value and opens its work only once the process has proved its code.
+@dataclass(frozen=True)
+class _Task:
+    """Unpickling it runs the work, which is opened only once the process has proved its code.
 
-    As bytes, the work is also hidden from Dask, which would search it for keys and tasks.
+    So Dask sees nothing but bytes and `pickle.loads`: its scheduler needs no caci, and nothing is searched for keys.
     """
 
-    def caci_task(work: bytes) -> tuple[str | None, Any]:
-        import pickle
+    code_problem: Callable[[], str | None]
+    work: bytes  # a pickled function and its arguments
 
-        from distributed import get_worker
+    def __reduce__(self) -> tuple[Any, ...]:
+        def run(code_problem: Callable[[], str | None], work: bytes) -> tuple[str | None, Any]:  # pickled by value
+            from distributed import get_worker
 
-        if not (problem := code_problem()):
-            function, *arguments = pickle.loads(work)
-            if not (problem := code_problem()):  # opening the work may have imported more
-                return None, function(*arguments)
-        return f"{get_worker().address} {problem}", None
+            if not (problem := code_problem()):
+                function, *arguments = pickle.loads(work)
+                if not (problem := code_problem()):  # opening the work may have imported more
+                    return None, function(*arguments)
+            return f"{get_worker().address} {problem}", None
 
-    return caci_task
+        return run, (self.code_problem, self.work)
 
 
 @dataclass
@@ -91,7 +95,8 @@ class FanOut:
         waiting = iter(indices)
         while True:
             window = 1 if alone else _QUEUED_PER_PROCESS * max(2, self.threads)
-            self._submit(list(islice(waiting, max(window - len(self.running), 0))))
+            if len(self.running) <= window // 2:  # a submission costs as much as several tasks
+                self._submit(list(islice(waiting, window - len(self.running))))
             if not self.running:
                 return
             if time.monotonic() >= self.next_look:
@@ -110,7 +115,8 @@ class FanOut:
         if indices:
             leases = storage.held_leases.get()
             work = [cloudpickle.dumps((_under_leases, leases, self.function, self.todo[index])) for index in indices]
-            futures = self.client.map(_task(self.code_problem), work, pure=False)
+            tasks = [cloudpickle.dumps(_Task(self.code_problem, one)) for one in work]
+            futures = self.client.map(pickle.loads, tasks, key="caci", pure=False)
             self.running.update(zip(futures, indices, strict=True))
             for future in futures:
                 future.client.loop.add_callback(self._fetch, future)

@@ -77,7 +77,8 @@ def run_study(
             return out
 
         outputs = [LATEST] if dated else pipeline.study_files(checked)
-        return _launch(work, out, outputs, retries, _cluster(scheduler, processes, cache, wait_seconds))
+        cluster = _cluster(scheduler, processes, cache, wait_seconds)
+        return _launch(work, out, outputs, retries, cluster, checked.bytes_per_process)
 
     return _without_traceback(job, gives_way=dated)
 
@@ -158,10 +159,15 @@ def _cluster(scheduler: str | None, processes: int | None, cache: str | None, wa
 
 
 def _launch(
-    work: Callable[[Runtime], str], out: str, outputs: Iterable[str], retries: int, cluster: dict[str, Any]
+    work: Callable[[Runtime], str],
+    out: str,
+    outputs: Iterable[str],
+    retries: int,
+    cluster: dict[str, Any],
+    bytes_each: int = 0,
 ) -> str:
     options = validate(ClusterOptions, cluster | {"scheduler": cluster.get("scheduler") or None}, str)
-    written = launch(work, out, outputs, options, Logged(), tracker=Tracked(retries))
+    written = launch(work, out, outputs, options, Logged(), tracker=Tracked(retries), bytes_per_process=bytes_each)
     Logged().note(f"Output folder: {written}")
     return written
 

@@ -105,6 +105,8 @@ def _plan(checked: CheckedStudy, home: str, runtime: Runtime) -> tuple[Plan, lis
     resolved = {e.name: resolve_experiment(study, e, prepared[e.dataset], warnings.append) for e in study.experiments}
     for warning in warnings:
         runtime.listener.warn(warning)
+    if (needed := max(each.bytes_per_process for each in resolved.values())) > cluster.BYTES_PER_PROCESS:
+        runtime.listener.warn(f"each process needs about {needed / 2**30:.1f} GiB of memory for this study")
     return Plan(resolved, checked.plugins, study.repeats, home), warnings
 
 

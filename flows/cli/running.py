@@ -20,6 +20,7 @@ def run_job(
     outputs: Iterable[str],
     options: "ClusterOptions",
     flow: tuple[str, str] | None,
+    bytes_per_process: int = 0,
 ) -> Result:
     """`launch` it with progress bars, and say how to resume if it stops short.
 
@@ -30,7 +31,8 @@ def run_job(
 
     try:
         with Terminal() as terminal:
-            return launch(work, out, outputs, options, terminal, new_flow=flow and NewFlowRun(*flow))
+            new_flow = flow and NewFlowRun(*flow)
+            return launch(work, out, outputs, options, terminal, new_flow=new_flow, bytes_per_process=bytes_per_process)
     except BAD_INPUT:
         raise
     except BaseException as error:

@@ -65,9 +65,8 @@ def run(
 
     out = storage.absolute(out)
     work = partial(run_study, checked, out, figures=not no_figures)
-    table = run_job(
-        work, out, study_files(checked), cluster, None if no_tracking else ("caci-study", checked.study.name)
-    )
+    flow = None if no_tracking else ("caci-study", checked.study.name)
+    table = run_job(work, out, study_files(checked), cluster, flow, checked.bytes_per_process)
     console.show(standings.shown(table), ["experiment", "source", "budget", "workers"], f"{standings.CAPTION}.")
     console.say(f"Report: {storage.join(out, 'report.html')}")
 
@@ -96,7 +95,8 @@ def audit(
 
     out = storage.absolute(out)
     work = partial(audit_study, checked, out, figures=not no_figures)
-    findings = run_job(work, out, AUDIT_FILES, cluster, None if no_tracking else ("caci-audit", checked.study.name))
+    flow = None if no_tracking else ("caci-audit", checked.study.name)
+    findings = run_job(work, out, AUDIT_FILES, cluster, flow, checked.bytes_per_process)
     console.show(standings.verdicts(findings), ["experiment", "source"])
     console.say(f"Audit: {storage.join(out, 'audit.html')}")
     broken = findings[findings["verdict"] == "broken"]

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _CONNECT_SECONDS = 5
-_BYTES_PER_PROCESS = 2 * 2**30
+BYTES_PER_PROCESS = 2 * 2**30
 _MOST_BY_DEFAULT = 8
 _IGNORE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"  # Ctrl-C is for the parent to act on
 
@@ -49,15 +49,15 @@ def _quiet() -> None:
 
 
 @contextmanager
-def local(processes: int | None) -> Iterator[str]:
-    """Yields the scheduler's address."""
+def local(processes: int | None, bytes_each: int = 0) -> Iterator[str]:
+    """Yields the scheduler's address. By default, as many processes start as have a core and `bytes_each` of memory."""
     import dask
     from dask.system import CPU_COUNT
     from distributed import LocalCluster
     from distributed.system import MEMORY_LIMIT
 
     _quiet()
-    fitting = max(1, min(CPU_COUNT, MEMORY_LIMIT // _BYTES_PER_PROCESS, _MOST_BY_DEFAULT))
+    fitting = max(1, min(CPU_COUNT, MEMORY_LIMIT // max(bytes_each, BYTES_PER_PROCESS), _MOST_BY_DEFAULT))
     settings = {
         "distributed.worker.profile.enabled": False,
         "distributed.scheduler.allowed-failures": 1,  # no time limit or pre-emption ends a process here

@@ -29,6 +29,7 @@ def launch(
     *,
     tracker: Tracker | None = None,
     new_flow: NewFlowRun | None = None,
+    bytes_per_process: int = 0,
 ) -> Result:
     """Do the work as the only writer of the folder `out`, into which it will write the names in `outputs`.
 
@@ -43,7 +44,8 @@ def launch(
         prefect = stack.enter_context(server.started()) if new_flow else None
         listener.progress("Starting", 0, 1)
         needs_local = not options.scheduler and options.processes != 0
-        address = stack.enter_context(cluster.local(options.processes)) if needs_local else options.scheduler
+        local = cluster.local(options.processes, bytes_per_process)
+        address = stack.enter_context(local) if needs_local else options.scheduler
         foreign, cache = bool(options.scheduler), options.cache_for(out)
         runtime = Runtime(address, foreign, options.wait_seconds, cache, listener, tracker or Untracked())
         if new_flow is None or prefect is None:

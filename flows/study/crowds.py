@@ -100,13 +100,15 @@ def _with_contexts(table: TableSource, contexts: tuple[str, ...]) -> TableCrowd:
 
 @dataclass(frozen=True)
 class Capacity:
-    """What a table can offer: its contexts, its distinct workers, and the size of its largest slot."""
+    """What a table can offer: its contexts, its distinct workers, the size of its largest slot, and its rows."""
 
     contexts: tuple[str, ...]
     pool: int
     slot: int
+    rows: int
 
 
 def capacity(table: TableSource) -> Capacity:
     loaded = load(table)
-    return Capacity(loaded.contexts, available(loaded.crowd, "offline") or 0, available(loaded.crowd, "online") or 0)
+    pool, slot = available(loaded.crowd, "offline") or 0, available(loaded.crowd, "online") or 0
+    return Capacity(loaded.contexts, pool, slot, len(loaded.crowd.person))

@@ -36,6 +36,7 @@ class CheckedStudy:
     study: Study
     plugins: dict[str, Plugin]  # by mechanism name
     prepared: dict[str, PreparedDataset]  # the datasets that need no preparing
+    bytes_per_process: int  # the most that an experiment on one of those needs
 
     @property
     def inputs(self) -> list[str]:
@@ -51,6 +52,13 @@ class ResolvedExperiment:
     contexts: tuple[str, ...]
     sizes: list[int]  # of the pool, or on-line of a slot, ascending
     seed: int
+
+    @property
+    def bytes_per_process(self) -> int:
+        """An estimate; docs/operations.md says how it was fitted."""
+        table = self.dataset.capacities.get(self.experiment.setting)
+        held = self.sizes[-1] * (120 + 8 * len(self.contexts))
+        return int(0.3 * 2**30) + held + (table.rows * (120 + 8 * len(table.contexts)) if table else 0)
 
     def world(self, size: int, repeat: int) -> WorldSpec:
         origin, seed = (
@@ -84,13 +92,15 @@ def check(study: Study) -> CheckedStudy:
             except MechanismError as error:
                 raise InputError(f"{study.place(experiment, key)}: {error}") from None
     prepared = {name: dataset for name in study.datasets if (dataset := _check_dataset(study, name))}
+    needs = [0]
     for experiment in study.experiments:
         _check_sizes(study, experiment, prepared.get(experiment.dataset))
         if experiment.dataset in prepared:
-            resolve_experiment(study, experiment, prepared[experiment.dataset], warn=lambda text: None)
+            resolved = resolve_experiment(study, experiment, prepared[experiment.dataset], warn=lambda text: None)
+            needs.append(resolved.bytes_per_process)
         else:
             _check_contexts(study, experiment, study.datasets[experiment.dataset].possible_contexts or ())
-    return CheckedStudy(study, found, prepared)
+    return CheckedStudy(study, found, prepared, max(needs))
 
 
 def _check_run_count(study: Study) -> None:

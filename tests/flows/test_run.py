@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from flows.runtime import cluster
 from flows.study.file import SHIPPED, load_study
 from flows.study.resolve import check
 from mechanisms.registry import BUILT_IN
@@ -121,6 +122,16 @@ def test_a_context_that_the_dump_lacks_is_left_out(caci, tmp_path):
     write_study(tmp_path, {"contexts": ["fans", "elite"]}, dataset={"kind": "yelp", "path": real("yelp/2022-parquet")})
     assert "the dump has no elite; using fans only" in caci("run", "study.toml", "--out", "out").err
     assert set(results(tmp_path / "out").dims) == {1}
+
+
+def test_a_large_crowd_says_what_it_needs_and_gets_fewer_processes(caci, tmp_path, monkeypatch):
+    assert check(load_study(str(write_study(tmp_path, {"workers": [20_000_000]})))).bytes_per_process > 2.7 * 2**30
+    monkeypatch.setattr("flows.runtime.cluster.BYTES_PER_PROCESS", 2**20)
+    monkeypatch.setattr("distributed.system.MEMORY_LIMIT", 2**29)
+    write_study(tmp_path)
+    assert "each process needs about 0.3 GiB" in caci("run", "study.toml").err
+    with cluster.local(None, 2**29) as address, cluster.connect(address) as client:
+        assert len(client.nthreads()) == 1
 
 
 def test_the_shipped_studies_are_valid_and_the_leaderboard_has_every_mechanism():

@@ -114,9 +114,11 @@ def test_a_schedule_survives_being_killed_during_a_firing_and_stops_cleanly(shel
     assert "Traceback" not in again.wait()
     until(lambda: not again.family(), "every process to end")
     with closing(sqlite3.connect(tmp_path / "prefect/prefect.db")) as database:
-        for runs in ("flow_run", "task_run"):
-            started = database.execute(f"SELECT state_type FROM {runs} WHERE start_time IS NOT NULL").fetchall()
-            assert sorted(started) == [("CANCELLED",), ("CRASHED",)], runs
+        fired = (
+            "SELECT flow_run.state_type, task_run.state_type FROM task_run JOIN flow_run ON flow_run.id = flow_run_id"
+        )
+        assert sorted(database.execute(fired)) == [("CANCELLED", "CANCELLED"), ("CRASHED", "CRASHED")]
+        assert database.execute("SELECT id FROM flow_run WHERE state_type IN ('RUNNING', 'PENDING')").fetchall() == []
 
 
 def test_commands_run_beside_a_projects_own_packages_and_python_says_why_it_cannot(shell, tmp_path):
