@@ -11,6 +11,7 @@ MAX_TABLE_BYTES = 2 * 2**30  # a text table that is read whole, such as a worker
 MAX_TRACE_ROWS = 5_000_000  # a longer trace is sampled
 
 MAX_DIMS = 16
+MAX_LEVELS = 64  # of a category
 MAX_WORKERS = 20_000_000
 MAX_SLOTS = 100_000_000
 MAX_RUNS = 2_000_000  # in a study; the command holds about 2 KB for each

@@ -16,7 +16,7 @@ from etl.kinds import KINDS
 from etl.parallel import Processes
 from etl.reading import listing
 
-__all__ = ["OUTPUTS", "Prepared", "check", "prepare"]
+__all__ = ["OUTPUTS", "Prepared", "check", "describe", "prepare"]
 
 _QUALITY = "quality.json"
 OUTPUTS = (WORKERS, TRACE, DROPPED, _QUALITY)
@@ -41,6 +41,11 @@ class Prepared:
 def check(kind: str, paths: Sequence[str], options: DumpOptions) -> None:
     """Raise InputError for whatever a preview shows to be wrong with a dump."""
     _kind(kind, options).check(_place(paths), listing.find(paths), options)
+
+
+def describe(kind: str, paths: Sequence[str], options: DumpOptions) -> list[str]:
+    """Lines that say how a sample of the dump is read."""
+    return _kind(kind, options).describe(_place(paths), listing.find(paths), options)
 
 
 def prepare(

@@ -1,5 +1,6 @@
 """Read and check a worker table, ours or the user's."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,13 +8,30 @@ import numpy as np
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from etl.contexts import PREFIX, RESERVED, Context
 from etl.errors import InputError
-from etl.limits import MAX_DIMS, MAX_WORKERS
+from etl.limits import MAX_WORKERS
 from etl.reading.tables import Table, read_table
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 _READ = {"worker_id", "ability", "cost", "bid", "slot", "reviews", "good_reviews"}
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """Which of a table's columns are read as contexts. The others are not checked."""
+
+    declared: tuple[Context, ...] = ()  # without any, the usual contexts are the context_NAME columns
+    picked: tuple[str, ...] = ()
+    usual: bool = True  # whether all the usual ones are read, besides those picked
+
+    def may_need(self, column: str) -> bool:
+        named = [*self.declared, *map(Context, self.picked)]
+        return (self.usual and column.startswith(PREFIX)) or any(one.column_among([column]) for one in named)
+
+
+_USUAL = Wanted()
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +40,9 @@ class WorkerTable:
 
     ids: Any  # an Arrow string array of the distinct ids
     person: Integers  # (rows,), like the arrays from `ability` on: each row's place in `ids`
-    context_names: tuple[str, ...]
+    axes: tuple[Context, ...]  # those read, with what was inferred
+    usual: tuple[str, ...]  # the contexts of an experiment that picks none
+    possible: tuple[str, ...]  # those that one could pick
     contexts: Floats  # (rows, dims)
     ability: Floats
     cost: Floats | None = None
@@ -31,14 +51,20 @@ class WorkerTable:
     reviews: Integers | None = None
     good_reviews: Integers | None = None
 
+    @property
+    def context_names(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.axes)
 
-def read_workers(path: str, *, bid_max: float | None = None) -> WorkerTable:
-    table = read_table(path, ["worker_id", "ability"], needed=lambda name: name in _READ or name.startswith("context_"))
-    names = [name for name in table.columns if name.startswith("context_")]
-    if not names:
-        raise InputError(f"{path}: has no context_NAME column (it has: {', '.join(table.columns)[:300]})")
-    if len(names) > MAX_DIMS:
-        raise InputError(f"{path}: has {len(names)} contexts; the limit is {MAX_DIMS}")
+
+def read_workers(path: str, wanted: Wanted = _USUAL, *, bid_max: float | None = None) -> WorkerTable:
+    table = read_table(path, ["worker_id", "ability"], needed=lambda name: name in _READ or wanted.may_need(name))
+    prefixed = [name.removeprefix(PREFIX) for name in table.columns if name.startswith(PREFIX)]
+    plain = [name for name in table.columns if not name.startswith(PREFIX) and name not in RESERVED]
+    possible = {one.name: one for one in wanted.declared or [Context(name, bare=True) for name in prefixed + plain]}
+    usual = tuple(possible) if wanted.declared else tuple(prefixed)
+    if wanted.usual and not usual:
+        has = ", ".join(table.columns)[:300]
+        raise InputError(f"{path}: has no context_NAME column (it has: {has}); name others in the key `contexts`")
     if not len(table):
         raise InputError(f"{path}: has a header and no workers")
     if len(table) > MAX_WORKERS:
@@ -46,15 +72,16 @@ def read_workers(path: str, *, bid_max: float | None = None) -> WorkerTable:
     for name in ("cost", "bid", "slot"):
         if f"{name}s" in table.columns and name not in table.columns:
             raise InputError(f"{path}: the column {name}s would be ignored; name it {name}, or something else")
-    contexts = np.empty((len(table), len(names)))
-    for axis, name in enumerate(names):
-        contexts[:, axis] = _share(table, name)
+    read = [one for name, one in possible.items() if name in wanted.picked or (wanted.usual and name in usual)]
+    contexts = np.empty((len(table), len(read)))
+    for axis, context in enumerate(read):
+        read[axis], contexts[:, axis] = context.inferred(table)
     ability = _share(table, "ability")
     slot = _slots(table)
     ids, person = _people(table, slot)
-    context_names = tuple(name.removeprefix("context_") for name in names)
     cost, bid = _money(table, "cost", bid_max), _money(table, "bid", bid_max)
-    return WorkerTable(ids, person, context_names, contexts, ability, cost, bid, slot, *_reviews(table, ability))
+    names = tuple(read), usual, tuple(possible)
+    return WorkerTable(ids, person, *names, contexts, ability, cost, bid, slot, *_reviews(table, ability))
 
 
 def _require(table: Table, name: str, values: Floats, good: NDArray[np.bool_], rule: str) -> Floats:
@@ -65,7 +92,7 @@ def _require(table: Table, name: str, values: Floats, good: NDArray[np.bool_], r
 
 
 def _share(table: Table, name: str) -> Floats:
-    values = table.numbers(name)
+    values = table.numbers(name, most=1)
     return _require(table, name, values, (values >= 0) & (values <= 1), "in [0, 1]")
 
 
@@ -76,7 +103,7 @@ def _has(table: Table, name: str) -> bool:
 def _money(table: Table, name: str, bid_max: float | None) -> Floats | None:
     if not _has(table, name):
         return None
-    values = table.numbers(name)
+    values = table.numbers(name, percent=None, currency=True, most=bid_max or math.inf)
     _require(table, name, values, values > 0, "above 0")
     if bid_max is not None:
         _require(table, name, values, values <= bid_max, f"at most bid_max, which is {bid_max:.15g}")

@@ -102,6 +102,8 @@ def _plan(checked: CheckedStudy, home: str, runtime: Runtime) -> tuple[Plan, lis
             settings = {each.setting for each in study.experiments if each.dataset == name}
             work = partial(dataset.prepare, name, settings, runtime.cache, runtime.listener)
             prepared[name] = runtime.stage(f"prepare {dataset.kind}", work)
+        elif scales := prepared[name].scales:
+            runtime.listener.note(f"{name}: the contexts are read as {', '.join(scales)}")
     resolved = {e.name: resolve_experiment(study, e, prepared[e.dataset], warnings.append) for e in study.experiments}
     for warning in warnings:
         runtime.listener.warn(warning)

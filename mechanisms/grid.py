@@ -29,8 +29,13 @@ def granularity(budget: float, alpha: float, dims: int) -> int:
     return max(2, math.ceil(root))
 
 
-def check_grid(bins: int, dims: int) -> None:
-    if bins < 1 or bins**dims >= 2**63:
+def cell_count(bins: int, dims: int, levels: tuple[int, ...]) -> int:
+    """d^M, except that a category has a bin for each of its levels."""
+    return math.prod(parts or bins for parts in levels or [0] * dims)
+
+
+def check_grid(bins: int, dims: int, levels: tuple[int, ...]) -> None:
+    if bins < 1 or cell_count(bins, dims, levels) >= 2**63:
         raise MechanismError(f"granularity {bins} in {dims} dimensions must give between 1 and 2^63 cells")
 
 
@@ -84,14 +89,18 @@ class Grid(Tally):
         occupied: for a large grid, the numbering of the hypercubes met so far, which alone have a cell.
     """
 
-    def __init__(self, bins: int, dims: int) -> None:
-        check_grid(bins, dims)
-        self.bins = bins
-        self.occupied = None if bins**dims <= _SMALL_GRID else Index()
-        super().__init__(bins**dims if self.occupied is None else 0)
+    levels: tuple[int, ...] = ()
+
+    def __init__(self, bins: int, dims: int, levels: tuple[int, ...] = ()) -> None:
+        check_grid(bins, dims, levels)
+        self.bins, size = bins, cell_count(bins, dims, levels)
+        if levels:  # so that a grid without any has the attributes that a user's mechanism has stored
+            self.levels = levels
+        self.occupied = None if size <= _SMALL_GRID else Index()
+        super().__init__(size if self.occupied is None else 0)
 
     def cells(self, workers: Workers) -> Ints:
-        codes = workers.cells(self.bins)
+        codes = workers.cells(self.bins, self.levels)
         if self.occupied is None:
             return codes
         cells = self.occupied.number(codes)

@@ -31,6 +31,8 @@ class Task:
         pool: off-line, the number of workers; on-line, None.
         returning: False only where it is certain that nobody comes twice.
         argument: the text after the colon of a name such as `eps-first:0.3`.
+        levels: empty, unless some contexts are categories. Then, for each context, its number of levels n, or 0 for a
+            number. Level i stands at (i + 0.5) / n, and the order of the levels means nothing.
     """
 
     setting: Setting
@@ -43,6 +45,7 @@ class Task:
     pool: int | None = None
     returning: bool = True
     argument: str | None = None
+    levels: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.granularity:

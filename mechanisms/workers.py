@@ -12,11 +12,12 @@ Derived = TypeVar("Derived")
 
 
 @compiled
-def _cell_codes(contexts: Floats, granularity: int, out: Ints) -> None:
+def _cell_codes(contexts: Floats, bins: Ints, out: Ints) -> None:
     out[:] = 0
     for axis in range(contexts.shape[1]):
+        parts = bins[axis]
         for i in range(len(out)):
-            out[i] = out[i] * granularity + min(int(contexts[i, axis] * granularity), granularity - 1)
+            out[i] = out[i] * parts + min(int(contexts[i, axis] * parts), parts - 1)
 
 
 class Workers:
@@ -41,15 +42,19 @@ class Workers:
             return Workers(self.ids.take(rows), self.contexts.take(rows, axis=0))  # several times faster than indexing
         return self if rows.indices(len(self)) == (0, len(self), 1) else Workers(self.ids[rows], self.contexts[rows])
 
-    def cells(self, granularity: int) -> Ints:
-        """Each worker's cell, from 0 to granularity ** dims - 1. A context of 1.0 lies in the last one."""
+    def cells(self, granularity: int, levels: tuple[int, ...] = ()) -> Ints:
+        """Each worker's cell, from 0 to granularity ** dims - 1. A context of 1.0 lies in the last one.
+
+        With the task's `levels`, a category has a bin for each level instead.
+        """
 
         def compute() -> Ints:
             codes = np.empty(len(self), np.int64)
-            _cell_codes(self.contexts, granularity, codes)
+            bins = [parts or granularity for parts in levels or [0] * self.contexts.shape[1]]
+            _cell_codes(self.contexts, np.array(bins, np.int64), codes)
             return codes
 
-        codes = self._shared(("cells", granularity), compute)
+        codes = self._shared(("cells", granularity, levels), compute)
         return codes if self.ids.flags.writeable else codes.copy()  # a user's code may do as it likes with its own
 
     def _shared(self, name: Hashable, compute: Callable[[], Derived]) -> Derived:

@@ -18,6 +18,7 @@ import etl
 from etl.files import checked_json, digest, storage
 
 FORMAT_VERSION = 1
+STAND_INS = "stand-ins"  # the cache's folder of generated dumps
 Facts = dict[str, Any]
 
 
@@ -79,7 +80,10 @@ class Cache:
             whole = all(_hash(storage.join(folder, name)) == expected for name, expected in receipt["files"].items())
         except FileNotFoundError:
             return None
-        return Entry(folder, receipt["facts"], reused=True) if whole else None
+        if not whole:
+            return None
+        storage.touch(storage.join(folder, "receipt"))
+        return Entry(folder, receipt["facts"], reused=True)
 
     def build(self, stage: str, key: str, make: Callable[[Draft], Facts]) -> Entry:
         draft = Draft(storage.join(self.root, stage, key))

@@ -98,6 +98,13 @@ def remove(path: str) -> None:
             system.rm_file(inner)
 
 
+def touch(path: str) -> None:
+    """Note that a local file was used now. A read-only one is left alone, as is an object in a store."""
+    if is_local(path):
+        with suppress(OSError):
+            os.utime(absolute(path))
+
+
 def reading(path: str) -> IO[bytes]:
     system, inner = locate(path)
     if is_local(path):

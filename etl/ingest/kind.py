@@ -42,6 +42,10 @@ class DumpKind(ABC, Generic[Options]):
         """Raise InputError for whatever a preview shows to be wrong. `place` names the dump in messages."""
 
     @abstractmethod
+    def describe(self, place: str, files: "Sequence[File]", options: Options) -> list[str]:
+        """The lines of a dry run: how a sample of the dump is read. It raises what `check` does."""
+
+    @abstractmethod
     def build(self, dump: "Dump", options: Options, *, trace: bool) -> "BuildResult":
         """Run the stages."""
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from etl.errors import InputError
-from etl.reading.archives import Walk
+from etl.reading.archives import Walk, in_pairs
 from etl.reading.documents import Document, Skipped
 from etl.reading.listing import File
 from etl.reading.streams import SeenEnough
@@ -17,10 +17,9 @@ def preview(
     files: Sequence[File], encoding: str | None, visit: Callable[[Document], Skipped | None]
 ) -> tuple[list[Skipped], bool]:
     """Visit some documents from all over the dump. Returns those skipped, and whether none was left unseen."""
-    step = -(-len(files) // _FILES)
-    skipped, documents, allowance = [], 0, _UNPACKED_BYTES
+    skipped, documents, allowance, thinned = [], 0, _UNPACKED_BYTES, False
     try:
-        for file in files[::step]:
+        for file in in_pairs(files, _FILES):
             for document in (walk := Walk(file, encoding=encoding, allowance=allowance)):
                 if passed := document if isinstance(document, Skipped) else visit(document):
                     skipped.append(passed)
@@ -28,10 +27,21 @@ def preview(
                     raise SeenEnough
                 if len(skipped) > 20 * _DOCUMENTS:
                     raise SeenEnough
-            allowance -= walk.unpacked
+            allowance, thinned = allowance - walk.unpacked, thinned or walk.thinned
     except SeenEnough:
         return skipped, False
-    return skipped, step == 1
+    return skipped, len(files) <= _FILES and not thinned
+
+
+def show_skipped(skipped: Sequence[Skipped]) -> list[str]:
+    """A line for each of the first few reasons."""
+    by_reason: dict[str, list[str]] = {}
+    for one in sorted(skipped, key=lambda passed: not passed.suspect):
+        by_reason.setdefault(one.reason, []).append(one.name)
+    return [
+        f"Skips {names[0]}{f' and {len(names) - 1:,} more' * (len(names) > 1)}: {reason}."
+        for reason, names in list(by_reason.items())[:6]
+    ]
 
 
 def lacking(place: str, what: str, skipped: Sequence[Skipped]) -> InputError:

@@ -3,13 +3,15 @@
 import bz2
 import lzma
 import re
+import struct
 import tarfile
 import tempfile
 import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import IO, Any, Self
+from itertools import chain
+from typing import IO, Any, Self, TypeVar
 
 from isal import igzip
 
@@ -17,26 +19,39 @@ from etl.errors import InputError
 from etl.files import storage
 from etl.limits import MAX_MEMBERS, MAX_NESTING
 from etl.reading import encoding as encodings
+from etl.reading import workbooks
 from etl.reading.documents import WHOLE, Document, Parquet, Share, Skipped, Text
 from etl.reading.listing import File, is_hidden
-from etl.reading.streams import STEP_BYTES, Meter, Read, Stream, guarded, naming_damage
+from etl.reading.streams import STEP_BYTES, Meter, Read, Stream, guarded, naming_damage, read_ahead, zstd
+
+Item = TypeVar("Item")
 
 _SNIFF_BYTES = 4096
 _SIP_BYTES = 2**16
+_PREVIEWED_MEMBERS = 40
+_LARGE_MEMBER_BYTES = 2**23
 _COMPRESSED: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
     "gzip file": (rb"\x1f\x8b", igzip.open),
     "bzip2 file": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.BZ2File),
     "xz file": (rb"\xfd7zXZ\x00", lzma.LZMAFile),
+    "Zstandard file": (rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", zstd.ZstdFile),
 }
 # What we know and cannot read, and whether it may hold data.
 _FOREIGN = [
     (rb"%PDF", "a PDF", False),
     (rb"\x89PNG|\xff\xd8\xff|GIF8[79]a", "an image", False),
-    (rb"Rar!\x1a|7z\xbc\xaf|\x28\xb5\x2f\xfd", "a RAR, 7z or Zstandard archive: unpack it first", True),
-    (rb"\xd0\xcf\x11\xe0", "an Office document: save it as CSV", True),
+    (rb"Rar!\x1a|7z\xbc\xaf", "a RAR or 7z archive: unpack it first", True),
+    (rb"\xd0\xcf\x11\xe0", "an old or encrypted Office document: save it as .xlsx or CSV, without a password", True),
     (rb"(?i)\s*<(!doctype html|html)", "a web page, which a failed download often leaves", True),
 ]
 _CONTROLS = bytes([*range(9), *range(14, 26), *range(28, 32)])
+
+
+def in_pairs(items: Sequence[Item], most: int) -> list[Item]:
+    """At most so many from all over, in pairs of neighbours, which show what the files of one folder have in common."""
+    if len(items) <= most:
+        return list(items)
+    return [item for pair in range(most // 2) for item in items[pair * 2 * len(items) // most :][:2]]
 
 
 class _Sipping:
@@ -77,6 +92,7 @@ class Walk:
     scratch: str | None = None  # a local folder for members that cannot be read as a stream
     allowance: int | None = None  # raise SeenEnough after unpacking this many bytes
     unpacked: int = 0  # once the walk is over
+    thinned: bool = False  # with an `allowance`, only some members of a large zip are opened
 
     def __iter__(self) -> Iterator[Document | Skipped]:
         if self.file.ignored:
@@ -105,12 +121,14 @@ class Walk:
             raise InputError(f"{place}: is a Git LFS pointer, not the data; fetch it with `git lfs pull`")
         if head[257:262] == b"ustar":
             if share.start == 0:
-                # A plain tar is metered too, since a quick look must not read through its members.
+                # A plain tar is metered too, since a preview must not read through its members.
                 yield from self._tar(inside, Stream(self._meter.counting(stream.read)) if file else stream, depth)
         elif form := next((form for form, (magic, _) in _COMPRESSED.items() if re.match(magic, head)), None):
             if share.start == 0:
                 with _COMPRESSED[form][1](_Sipping(stream)) as unpacked:
-                    yield from self._open(inside, self._unpacking(unpacked.read, place, form), depth + 1)
+                    read = self._meter.counting(guarded(unpacked.read, place, form))
+                    with read_ahead(read) if self.allowance is None else nullcontext(read) as read:
+                        yield from self._open(inside, Stream(read), depth + 1)
         elif head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             with self._seekable(stream, file) as whole:
                 yield from self._zip(inside, whole, depth, share)
@@ -184,14 +202,29 @@ class Walk:
         place = self.file.path + inside
         with _naming_zip_faults(place):
             archive = zipfile.ZipFile(file)
+            is_workbook = workbooks.is_workbook(archive)
+        if is_workbook:
+            if share.start == 0:
+                sizes = [(member.file_size, member.compress_size) for member in archive.infolist()]
+                self._meter.foresee(*map(sum, zip(*sizes, strict=True)))
+                with _naming_zip_faults(place):
+                    found = list(workbooks.sheets(self.file.name + inside, place, file, archive, share))
+                yield from found
+            return
         if {"[Content_Types].xml", "META-INF/manifest.xml"} & set(archive.namelist()):
-            yield Skipped(self.file.name + inside, "an Office document: save it as CSV", True)
+            yield Skipped(self.file.name + inside, "an Office document that is no workbook", True)
             return
         members = sorted(archive.infolist(), key=lambda member: member.header_offset)
         if members and members[0].header_offset < 0:
             raise InputError(f"{place}: this zip archive is cut off or damaged; download it again")
         if not members:
             yield Skipped(self.file.name + inside, "empty")
+        if self.allowance is not None:
+            members = [
+                member for member in members if not member.filename.endswith("/") and not is_hidden(member.filename)
+            ] or members
+            self.thinned |= len(members) > _PREVIEWED_MEMBERS
+            members = in_pairs(members, _PREVIEWED_MEMBERS)
         for member in members:
             self._count_member()
             if member.filename.endswith("/") or member.header_offset not in share:
@@ -206,15 +239,25 @@ class Walk:
                 raise InputError(f"{place}: this zip archive needs a password; unpack it first")
             # zipfile unpacks bzip2 and LZMA with no bound on memory. The first is taken raw, and unpacked as one more
             # layer, which has checksums of its own; the second is judged beforehand.
-            if member.compress_type == zipfile.ZIP_BZIP2:
+            # A large deflated member is taken raw too, and framed as gzip, which ISA-L unpacks several times as fast.
+            as_gzip = member.compress_type == zipfile.ZIP_DEFLATED and member.compress_size > _LARGE_MEMBER_BYTES
+            trailer = struct.pack("<II", member.CRC, member.file_size % 2**32)
+            if member.compress_type == zipfile.ZIP_BZIP2 or as_gzip:
                 member.compress_type, member.file_size = zipfile.ZIP_STORED, member.compress_size
                 del member.CRC
             elif member.compress_type == zipfile.ZIP_LZMA:
                 self._meter.foresee(member.file_size, member.compress_size)
             with _naming_zip_faults(place):
                 packed = archive.open(member)
-            with packed:
-                yield from self._open(within, self._unpacking(packed.read, place, "zip archive"), depth + 1)
+            unpack: Callable[[Any], Any] = igzip.open
+            with packed, unpack(_Sipping(_framed(packed.read, trailer))) if as_gzip else packed as content:
+                yield from self._open(within, self._unpacking(content.read, place, "zip archive"), depth + 1)
+
+
+def _framed(read: Read, trailer: bytes) -> Stream:
+    """Raw deflated bytes between gzip's header and its `trailer`."""
+    parts = chain([b"\x1f\x8b\x08\0\0\0\0\0\0\xff"], iter(lambda: read(_SIP_BYTES), b""), [trailer])
+    return Stream(lambda size: next(parts, b""))
 
 
 @contextmanager
@@ -222,6 +265,8 @@ def _naming_zip_faults(place: str) -> Iterator[None]:
     with naming_damage(place, "zip archive"):
         try:
             yield
+        except InputError:
+            raise
         except NotImplementedError as error:
             raise InputError(f"{place}: cannot read this zip archive ({error}); unpack it first") from None
         except (ValueError, OverflowError) as error:

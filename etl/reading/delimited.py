@@ -3,7 +3,7 @@
 import csv
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -13,6 +13,10 @@ from etl.limits import MAX_LINE_BYTES
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", "，": "full-width commas", " ": "spaces"}
 TITLE_LINES = 50  # how far down a header is looked for
 _QUOTED = re.compile(r'^\s*"([^"]*)"\s*$')
+MOST_QUOTED_LINES = 30  # in one record of a dump
+_OPENS_FIELD = re.compile(rb'(?:^|[,;|\t]) *"(?:[^"]|"")*$')
+_CLOSES_FIELD = re.compile(rb'(?:[^"]|"")*" *(?:[,;|\t]|\r?$)')
+_BACKSLASH_QUOTE = re.compile(r'\\"[^",;|\t\r\n]')  # which no writer that doubles its quotes leaves
 _WORDS = re.compile(r'"([^"]*)"|(\S+)', re.ASCII)
 
 
@@ -66,21 +70,25 @@ def records(
     """For each chunk of lines: its records as (line from 0, fields), and how many lines they cover.
 
     A record that is badly quoted or does not fit has None for fields. It costs its first line alone: reading starts
-    again on the next, so that an open quote cannot swallow good rows.
+    again on the next, so that an open quote cannot swallow good rows. A quote inside quotes is doubled, or stands
+    behind a backslash, as Spark writes it.
     """
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
     waiting: list[str] = []
+    escapes = [None, "\\"]  # in the order in which they are tried
     for chunk in chunks:
         lines = waiting + chunk
-        found, used = _records(lines, separator, fits, more=True)
+        if escapes[0] is None and any(map(_BACKSLASH_QUOTE.search, lines[:1000])):
+            escapes.reverse()
+        found, used = _records(lines, separator, fits, escapes, more=True)
         waiting = lines[used:]
         yield found, used
     if waiting:
-        yield _records(waiting, separator, fits, more=False)
+        yield _records(waiting, separator, fits, escapes, more=False)
 
 
 def _records(
-    lines: list[str], separator: str, fits: Callable[[list[str]], bool], *, more: bool
+    lines: list[str], separator: str, fits: Callable[[list[str]], bool], escapes: list[str | None], *, more: bool
 ) -> tuple[list[tuple[int, list[str] | None]], int]:
     found: list[tuple[int, list[str] | None]] = []
     at = 0
@@ -90,14 +98,20 @@ def _records(
         if '"' not in line or separator == " ":
             fields = split(line, separator)
         else:
-            following = (lines[index] + "\n" for index in range(at, len(lines)))
-            reader = csv.reader(following, delimiter=separator, skipinitialspace=True, strict=True)
-            try:
-                fields, length = [field.strip() for field in next(reader)], reader.line_num
-            except csv.Error as error:
-                if more and "end of data" in str(error) and sum(map(len, lines[at:])) < MAX_LINE_BYTES:
+            fields, is_open = None, False
+            for escape in escapes:
+                following = (lines[index] + "\n" for index in range(at, len(lines)))
+                reader = csv.reader(
+                    following, delimiter=separator, escapechar=escape, skipinitialspace=True, strict=True
+                )
+                try:
+                    fields, length = [field.strip() for field in next(reader)], reader.line_num
+                except csv.Error as error:
+                    is_open |= "end of data" in str(error)
+                if is_open or (fields and fits(fields)):
                     break
-                fields = None
+            if is_open and more and sum(map(len, lines[at:])) < MAX_LINE_BYTES:
+                break
         if fields is not None and any(fields) and fits(fields):
             found.append((at, fields))
             at += length
@@ -106,3 +120,23 @@ def _records(
                 found.append((at, None))
             at += 1
     return found, at
+
+
+def join_quoted(lines: list[bytes]) -> list[bytes]:
+    """The lines, with each record whose quotes hold line breaks as one. Empty lines keep the others' numbers."""
+    joined, at = list(lines), 0
+    while at < len(lines):
+        length = quoted_length(lines, at)
+        if length > 1:
+            joined[at : at + length] = [b"\n".join(lines[at : at + length]), *[b""] * (length - 1)]
+        at += length
+    return joined
+
+
+def quoted_length(lines: Sequence[bytes], at: int) -> int:
+    """How many lines the record at this line has: more than 1 if it opens a quoted field that closes soon."""
+    if lines[at].count(b'"') % 2 and _OPENS_FIELD.search(lines[at]):
+        for length in range(2, min(MOST_QUOTED_LINES, len(lines) - at) + 1):
+            if lines[at + length - 1].count(b'"') % 2:
+                return length if _CLOSES_FIELD.match(lines[at + length - 1]) else 1
+    return 1

@@ -1,9 +1,12 @@
 """What a file or an archive's member turns out to be: text, Parquet, or something to skip."""
 
 import codecs
+import io
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import islice
 from typing import IO, Any
 
 import pyarrow as pa
@@ -15,6 +18,7 @@ from etl.reading.streams import STEP_BYTES, Read, Stream
 
 HEAD_BYTES = 2**16
 _HEAD_LINES = 8
+_SPREAD_RUNS = 5
 _BYTEWISE = ("utf-8", "gb18030", "gbk", "gb2312", "cp1252")  # separators can be found in these without decoding
 
 
@@ -80,6 +84,20 @@ class Text:
     def too_long(self) -> InputError:
         return InputError(f"{self.place}: a line is longer than {MAX_LINE_BYTES >> 20} MiB, the limit")
 
+    def spread(self, size: int) -> list[bytes]:
+        """Runs of whole lines, about `size` bytes in all: from all over a plain file, or else from the start."""
+        if self._file is None:
+            content = self._stream.peek(max(size, len(self.head)))
+            starts = range(0, len(content), max(len(content) // _SPREAD_RUNS, HEAD_BYTES))
+            runs = [content[start : start + starts.step] for start in starts]
+        else:
+            length, runs = self._file.seek(0, os.SEEK_END), []
+            for start in range(0, length, max(length // _SPREAD_RUNS + 1, HEAD_BYTES)):
+                self._file.seek(start)
+                runs.append(self._file.read(max(size // _SPREAD_RUNS, 2**13)))
+        whole = [run[run.find(b"\n") + 1 if at else 0 : run.rfind(b"\n") + 1] for at, run in enumerate(runs)]
+        return [max(whole[0], self.head, key=len) if len(whole) == 1 else whole[0] or self.head, *whole[1:]]
+
     def blocks(self, size: int = STEP_BYTES) -> Iterator[bytes]:
         """All the bytes, cut anywhere, for the first share only."""
         while self.share.start == 0 and (block := self._stream.read(size)):
@@ -132,6 +150,16 @@ class Parquet:
         with self._naming_damage():
             return _validated(next(self._file.iter_batches(rows, use_threads=False), self.schema.empty_table()))
 
+    def spread(self, columns: list[str], rows: int) -> list[Any]:
+        """About so many rows in all, from the starts of some row groups."""
+        groups = range(0, self._file.num_row_groups, self._file.num_row_groups // _SPREAD_RUNS + 1)
+        with self._naming_damage():
+            runs = (
+                self._file.iter_batches(max(rows // len(groups), 200), [at], columns, use_threads=False)
+                for at in groups
+            )
+            return [_validated(batch) for batches in runs for batch in islice(batches, 1)]
+
     def column(self, name: str) -> Any:
         with self._naming_damage():
             column = _validated(self._file.read([name], use_threads=False).column(0))
@@ -157,6 +185,18 @@ class Parquet:
             if isinstance(error, MemoryError) or getattr(error, "errno", None) is not None:
                 raise
             raise InputError(f"{self.place}: this Parquet file is cut off or damaged ({error})") from None
+
+
+class Sheet(Text):
+    """A sheet of a workbook, as tab-separated lines, one for each row.
+
+    Attributes:
+        has_percentages: some cell of the workbook shows a number as a percentage, which is read as its fraction.
+    """
+
+    def __init__(self, name: str, place: str, content: bytes, share: Share, has_percentages: bool) -> None:
+        super().__init__(name, place, Stream(io.BytesIO(content).read), "utf-8", None, share)
+        self.shown_encoding, self.has_percentages = "a workbook's sheet", has_percentages
 
 
 Document = Text | Parquet

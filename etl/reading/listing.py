@@ -1,6 +1,7 @@
 """The files behind the paths that a user names: files, folders and globs."""
 
 import os
+import re
 import stat
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -41,7 +42,8 @@ def find(paths: Sequence[str], without: Sequence[str] = ()) -> list[File]:
         if not files:
             raise InputError(f"{path}: the folder holds no files")
         found |= {file.path: file for file in files}
-    root = len(os.path.commonprefix(list(found)).rpartition("/")[0])  # noqa: RUF071 (cut at a slash; URLs too)
+    home = os.path.commonprefix(list(found)).rpartition("/")[0]  # noqa: RUF071 (cut at a slash; URLs too)
+    root = len(re.sub(r"(/\w+=[^/]*)+$", "", home))  # folders named KEY=VALUE are data, even if all files share them
     return [replace(found[path], name=file_name(path[root:].lstrip("/"))) for path in sorted(found)]
 
 

@@ -1,10 +1,13 @@
 """Forward-only byte streams, and the meter that stops an archive from expanding without end."""
 
 import lzma
+import sys
 import tarfile
 import zipfile
 import zlib
+from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,9 +16,15 @@ from isal import isal_zlib
 from etl.errors import InputError
 from etl.limits import FREE_EXPANSION_BYTES, MAX_EXPANSION, MAX_LINE_BYTES
 
+if sys.version_info >= (3, 14):
+    from compression import zstd as zstd
+else:
+    from backports import zstd as zstd
+
 Read = Callable[[int], bytes]
 STEP_BYTES = 2**20
 _SMALL_STEP_BYTES = 120_000  # below the size at which malloc maps fresh pages
+_AHEAD_AFTER_BYTES, _AHEAD_STEPS = 4 * STEP_BYTES, 48
 _DAMAGE: Any = (
     EOFError,
     OSError,
@@ -24,11 +33,12 @@ _DAMAGE: Any = (
     zipfile.BadZipFile,
     zlib.error,
     isal_zlib.error,
+    zstd.ZstdError,
 )
 
 
 class SeenEnough(Exception):  # noqa: N818
-    """A quick look has unpacked as much as it may."""
+    """A preview has unpacked as much as it may."""
 
 
 class Stream:
@@ -36,36 +46,41 @@ class Stream:
 
     def __init__(self, read: Read, readinto: Callable[[memoryview], int] | None = None) -> None:
         self._read, self._readinto = read, readinto
-        self._ahead = b""
+        self._ahead, self._used = b"", 0  # what has been read from the source, and how much of that is behind us
         self._position = 0
 
     def peek(self, size: int) -> bytes:
-        parts, have = [self._ahead] if self._ahead else [], len(self._ahead)
-        while have < size and (more := self._read(size - have)):
-            parts.append(more)
-            have += len(more)
-        self._ahead = b"".join(parts)
-        return self._ahead[:size]
+        if (have := len(self._ahead) - self._used) < size:
+            parts = [self._ahead[self._used :]] if have else []
+            while have < size and (more := self._read(size - have)):  # which may give more than it is asked for
+                parts.append(more)
+                have += len(more)
+            self._ahead, self._used = b"".join(parts), 0
+        return self._ahead[self._used : self._used + size]
 
     def read(self, size: int) -> bytes:
         if not 0 <= size <= 2 * MAX_LINE_BYTES:
             raise EOFError(f"a header claims {size:,} bytes")
         content = self.peek(size)
-        self._ahead = self._ahead[size:]
+        self._used += len(content)
         self._position += len(content)
         return content
 
     def readinto(self, space: memoryview) -> int:
         filled = 0
         while filled < len(space):
-            if self._readinto and not self._ahead:
-                self._position += (length := self._readinto(space[filled:]))
+            if self._used == len(self._ahead) and self._readinto:
+                length = self._readinto(space[filled:])
             else:
-                content = self.read(min(len(space) - filled, _SMALL_STEP_BYTES))
-                space[filled : filled + (length := len(content))] = content
+                if self._used == len(self._ahead):
+                    self._ahead, self._used = self._read(min(len(space) - filled, _SMALL_STEP_BYTES)), 0
+                length = min(len(space) - filled, len(self._ahead) - self._used)
+                space[filled : filled + length] = memoryview(self._ahead)[self._used : self._used + length]
+                self._used += length
             if not length:
                 break
             filled += length
+            self._position += length
         return filled
 
     def line(self, most: int) -> bytes:
@@ -142,3 +157,25 @@ def guarded(read: Read, place: str, form: str) -> Read:
             return read(size)
 
     return read_guarded
+
+
+@contextmanager
+def read_ahead(read: Read) -> Iterator[Read]:
+    """The same bytes. Once there have been a few megabytes, a thread unpacks the next while the caller parses."""
+    ahead: deque[Future[bytes]] = deque()
+    total = 0
+
+    def take(size: int) -> bytes:
+        nonlocal total
+        if total < _AHEAD_AFTER_BYTES:
+            total += len(content := read(size))
+            return content
+        while len(ahead) < _AHEAD_STEPS:
+            ahead.append(thread.submit(read, STEP_BYTES))
+        return ahead.popleft().result()
+
+    thread = ThreadPoolExecutor(1)
+    try:
+        yield take
+    finally:
+        thread.shutdown(cancel_futures=True)

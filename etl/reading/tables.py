@@ -2,11 +2,11 @@
 
 import io
 import math
-import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -16,33 +16,41 @@ from numpy.typing import NDArray
 from etl.errors import InputError
 from etl.files.safe_csv import PROTECTED
 from etl.limits import MAX_TABLE_BYTES, MAX_WORKERS
-from etl.reading import delimited, listing
+from etl.reading import delimited, listing, numbers
 from etl.reading import encoding as encodings
 from etl.reading.archives import Walk
-from etl.reading.documents import Parquet, Skipped, Text
+from etl.reading.documents import Parquet, Sheet, Skipped, Text
 
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
-_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+")
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:( )\d{3}(?: \d{3})*(?:[.,]\d+)?|([.,])\d{3}(?:\2\d{3})*(?!\2)[.,]\d+)")
 _TOTALS = {"total", "totals", "grand_total", "sum", "合计", "总计"}
+
+
+class _TextSource(NamedTuple):
+    header: delimited.Header
+    lines: NDArray[np.int64]  # (rows,): where each starts
+    sheet: Sheet | None
 
 
 class Table:
     """Named columns, which say where a bad value stands."""
 
     def __init__(
-        self, path: str, names: list[str], columns: list[Any], rows: int, lines: NDArray[np.int64] | None
+        self, path: str, names: list[str], columns: list[Any], rows: int, source: _TextSource | None = None
     ) -> None:
         self.path = path
         self.columns = tuple(name for name in names if name)
-        self._names, self._columns, self._rows, self._lines = names, columns, rows, lines
+        self._names, self._columns, self._rows, self._source = names, columns, rows, source
 
     def __len__(self) -> int:
         return self._rows
 
     def place(self, row: int) -> str:
-        return f"{self.path}, row {row + 1}" if self._lines is None else f"{self.path}, line {self._lines[row]}"
+        if self._source is None:
+            return f"{self.path}, row {row + 1}"
+        return f"{self.path}, {'row' if self._source.sheet else 'line'} {self._source.lines[row]}"
+
+    @property
+    def header_place(self) -> str:
+        return f"{self.path}, line {self._source.header.lines}" if self._source else self.path
 
     def is_blank(self, name: str) -> bool:
         """Whether the column holds no value at all."""
@@ -58,51 +66,64 @@ class Table:
         except pa.ArrowException:
             raise InputError(f"{self.path}: column {name} holds {self._values(name).type}, not text") from None
         values = values.fill_null("") if values.null_count else values
-        if self._lines is not None and pc.any(pc.starts_with(values, "'")).as_py():
+        if self._source and pc.any(pc.starts_with(values, "'")).as_py():
             return pc.replace_substring_regex(values, PROTECTED, r"\1")
         return values
 
-    def numbers(self, name: str) -> NDArray[np.float64]:
-        """A column of finite numbers."""
-        values = self._values(name)
-        try:
-            numbers: NDArray[np.float64] = values.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
-            plain = self._decimal_mark == "."
-        except pa.ArrowException:
-            plain = False
-        if not plain:
-            numbers = self._spelled_numbers(name)
-        if not (finite := np.isfinite(numbers)).all():
-            row = int(finite.argmin())
-            value = self.text(name)[row].as_py()
-            cause = f"{value[:80]!r}, not a finite number" if value else "empty"
-            raise InputError(f"{self.place(row)}: {name} is {cause}")
-        return numbers
+    def numbers(
+        self,
+        name: str,
+        *,
+        blanks: bool = False,
+        percent: float | None = 0.01,
+        currency: bool = False,
+        most: float = math.inf,
+    ) -> NDArray[np.float64]:
+        """A column of finite numbers.
+
+        Args:
+            name: the column's.
+            blanks: whether a cell may be empty, or say NA or the like. It is then NaN.
+            percent: what 1% is worth, or None to refuse percentages.
+            currency: whether a number may carry a currency sign.
+            most: the largest value that makes sense, which shows whether 4.100 could mean 4100.
+        """
+        mark, found = self._decimal_mark(name, most), None
+        if mark == ".":
+            with suppress(pa.ArrowException):
+                found = self._values(name).cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
+        if found is None:
+            texts = self.text(name).to_pylist()
+            spelling = numbers.Spelling(mark, percent, currency)
+            found = numbers.parse(texts, spelling, lambda row: f"{self.place(row)}: {name} is {texts[row][:80]!r}")
+        if len(odd := np.flatnonzero(~np.isfinite(found))):
+            for row, value in zip(odd.tolist(), self.text(name).take(odd).to_pylist(), strict=True):
+                if not (blanks and value.strip().lower() in numbers.BLANKS):
+                    cause = f"{value[:80]!r}, not a finite number" if value else "empty"
+                    raise numbers.NotANumberError(f"{self.place(row)}: {name} is {cause}")
+        sheet = self._source and self._source.sheet
+        if percent == 1 and sheet and sheet.has_percentages and 0 < np.fmax.reduce(found, initial=0) <= 1:
+            raise InputError(
+                f"{self.path}: {name} is at most 1 on a scale to 100, and the workbook shows percentages, which it "
+                "stores as fractions; write plain numbers"
+            )
+        return np.asarray(found)
+
+    def _decimal_mark(self, name: str, most: float) -> str:
+        """How this column's 1.200 or 1,200 is to be read, unless its other cells show it; "" if that is open."""
+        if self._source is None or self._source.sheet:
+            return "."
+        if marks := self._marks_shown:
+            return "," if "," in marks else "."
+        if most < 1000:
+            return "."
+        has_whole_numbers = pc.any(pc.utf8_is_decimal(self._values(name))).as_py()
+        is_open = most < math.inf or has_whole_numbers or self._source.header.separator == ";"
+        return "" if is_open and pc.any(pc.match_substring(self._values(name), ".")).as_py() else "."
 
     @cached_property
-    def _decimal_mark(self) -> str:
-        """A comma if the first rows of a text table show one, so that 1.200 in another column is not taken for 1.2."""
-        first_rows = [] if self._lines is None else [column[:100].to_pylist() for column in self._columns]
-        texts = (text or "" for column in first_rows for text in column)
-        return "," if any(_DECIMAL_COMMA.fullmatch(text) and not _THOUSANDS.fullmatch(text) for text in texts) else "."
-
-    def _spelled_numbers(self, name: str) -> NDArray[np.float64]:
-        texts = [unicodedata.normalize("NFKC", text).strip().replace("−", "-") for text in self.text(name).to_pylist()]
-        # 1,250.5 and 1 250 can be read in one way only.
-        texts = [
-            text.replace(found[1] or found[2], "") if (found := _GROUPED.fullmatch(text)) else text for text in texts
-        ]
-        decimal_marks = {mark for text in texts for mark in ".," if mark in text and not _THOUSANDS.fullmatch(text)}
-        numbers = np.full(len(texts), math.nan)
-        for row, text in enumerate(texts):
-            if _THOUSANDS.fullmatch(text) and (decimal_marks or {self._decimal_mark}) != {text[-4]}:
-                raise InputError(
-                    f"{self.place(row)}: {name} is {text!r}, and its {text[-4]!r} may mark decimals or thousands; "
-                    "write the column with decimal points and no thousands separators"
-                )
-            if _NUMBER.fullmatch(digits := text.removesuffix("%").rstrip()):
-                numbers[row] = float(digits.replace(",", ".")) / (1 if digits == text else 100)
-        return numbers
+    def _marks_shown(self) -> set[str]:
+        return numbers.decimal_marks(text or "" for column in self._columns for text in column[:100].to_pylist())
 
     def _values(self, name: str) -> Any:
         if (count := self._names.count(name)) != 1:
@@ -111,7 +132,7 @@ class Table:
 
 
 def read_table(path: str, required: Sequence[str], *, needed: Callable[[str], bool] = bool) -> Table:
-    """The table whose header holds the `required` names, in any case or spacing. It may be compressed.
+    """The table whose header holds the `required` names, in any case or spacing. It may be compressed, or a sheet.
 
     Columns whose names are not `needed` are listed, and may be left unread.
     """
@@ -119,16 +140,21 @@ def read_table(path: str, required: Sequence[str], *, needed: Callable[[str], bo
     if len(files) != 1:
         raise InputError(f"{path}: holds {len(files)} files, and one table is needed")
     tables: list[Table] = []
-    reasons = []
+    reasons, other_sheets = [], []
     for document in Walk(files[0]):
         if isinstance(document, Skipped):
             reasons.append(document.reason)
+        elif isinstance(document, Sheet) and not _header_with(document, required, len(set(required))):
+            other_sheets.append(document)
         elif tables:
-            raise InputError(f"{path}: holds several files, and one table is needed")
+            several = "sheets with these columns" if isinstance(document, Sheet) else "files"
+            raise InputError(f"{path}: holds several {several}, and one table is needed")
         elif isinstance(document, Parquet):
             tables.append(_parquet(document, required, needed))
         else:
             tables.append(_text(document, required))
+    if other_sheets and not tables:
+        raise _no_header(max(other_sheets, key=lambda sheet: bool(_header_with(sheet, required, 1))), required)
     if not tables:
         raise InputError(f"{path}: is {(reasons or ['empty'])[-1]}; a table with {', '.join(required)} is needed")
     return tables[0]
@@ -153,24 +179,28 @@ def _parquet(document: Parquet, required: Sequence[str], needed: Callable[[str],
         raise InputError(f"{document.place}: has {document.rows:,} rows; the limit is {MAX_WORKERS:,}")
     stored = zip(document.schema.names, names, strict=True)
     columns = [document.column(spelling) if needed(name) else None for spelling, name in stored]
-    return Table(document.place, names, columns, document.rows, None)
+    return Table(document.place, names, columns, document.rows)
+
+
+def _header_with(document: Text, required: Sequence[str], least: int) -> delimited.Header | None:
+    return delimited.find_header(
+        document.head, document.decode, lambda names: len(set(required) & set(_spelled_as(names, required))) >= least
+    )
+
+
+def _no_header(document: Text, required: Sequence[str]) -> InputError:
+    if nearest := _header_with(document, required, 1):
+        return _lacking(f"{document.place}, line {nearest.lines}", _spelled_as(nearest.names, required), required)
+    return InputError(f"{document.place}: no header names the columns {', '.join(required)}")
 
 
 def _text(document: Text, required: Sequence[str]) -> Table:
-    def header_with(least: int) -> delimited.Header | None:
-        return delimited.find_header(
-            document.head,
-            document.decode,
-            lambda names: len(set(required) & set(_spelled_as(names, required))) >= least,
-        )
-
-    if not (header := header_with(len(set(required)))):
-        if nearest := header_with(1):
-            raise _lacking(f"{document.place}, line {nearest.lines}", _spelled_as(nearest.names, required), required)
-        raise InputError(f"{document.place}: no header names the columns {', '.join(required)}")
+    if not (header := _header_with(document, required, len(set(required)))):
+        raise _no_header(document, required)
     body = _body(document, header)
     columns, lines = _regular_rows(body, header) or _any_rows(body, header, document.place)
-    table = Table(document.place, _spelled_as(header.names, required), columns, len(lines), lines)
+    source = _TextSource(header, lines, document if isinstance(document, Sheet) else None)
+    table = Table(document.place, _spelled_as(header.names, required), columns, len(lines), source)
     if len(table) > 1 and delimited.normal_name(columns[0][-1].as_py()) in _TOTALS:
         raise InputError(f"{table.place(len(table) - 1)}: is a row of totals; delete it")
     return table

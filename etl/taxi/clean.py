@@ -12,16 +12,16 @@ from etl.compiled import helper, kernel, pooled
 from etl.files import storage
 from etl.files.cache import Draft, Facts
 from etl.ingest import dropped, shuffle
-from etl.taxi import DROP_REASONS, geometry
+from etl.taxi import DROP_REASONS, MAX_SPEED_KMH, geometry
 from etl.taxi.layout import PER_DEGREE
 
 Int32s = NDArray[np.int32]
 Int64s = NDArray[np.int64]
-MAX_SPEED_KMH = 200.0  # above any taxi, and far below what a wild fix implies
 _KEPT, _OUT_OF_AREA, _DUPLICATE, _JUMP = range(4)
 _RADIANS = math.pi / 180e7  # per unit of a coordinate
 _UNITS_PER_MICROSECOND = MAX_SPEED_KMH / 3.6e6 / (6_371_008.8 * _RADIANS)  # on a sphere of the Earth's mean radius
 _RADIX_BITS = 10
+_LONGEST_JUMP = 3  # fixes in a row
 
 
 def clean(
@@ -42,7 +42,7 @@ def clean(
     visits = pooled(5 * len(fate), np.int64).reshape(5, -1)  # only the pages that are written to cost memory
     scratch = np.empty((4, longest), np.int64), np.empty(2**_RADIX_BITS, np.int64)
     order = np.argsort(vehicle, kind="stable")
-    count = _clean(vehicle, order, ends, micros, lon, lat, origin, window, fate, visits, *scratch)
+    count, too_fast = _clean(vehicle, order, ends, micros, lon, lat, origin, window, fate, visits, *scratch)
     who, windows, fixes, lon_sum, lat_sum = visits[:, :count]
 
     table = {"vehicle": who.astype(np.int32), "window": windows, "fixes": fixes.astype(np.int32)}
@@ -63,7 +63,12 @@ def clean(
         jump=lines[why == _JUMP],
     )
     span = [int(micros.min(where=kept, initial=2**62)), int(micros.max(where=kept, initial=-(2**62)))]
-    return counts | {"kept": len(fate) - len(rows), "span": span}
+    return counts | {
+        "kept": len(fate) - len(rows),
+        "span": span,
+        "vehicles": len(vehicles.dictionary),
+        "too_fast": too_fast,
+    }
 
 
 def read_visits(folder: str) -> tuple[Any, Any]:
@@ -118,6 +123,45 @@ def _too_fast(micros: Int64s, lon: Int32s, lat: Int32s, first: int, second: int)
     return bool(east * east + north * north > reach * reach)
 
 
+@helper
+def _any_fast(fast: Int64s, first: int, stop: int) -> bool:
+    found = False
+    for at in range(first, stop):
+        found |= fast[at] != 0
+    return found
+
+
+@helper
+def _mark_jumps(
+    micros: Int64s, lon: Int32s, lat: Int32s, rows: Int64s, size: int, fast: Int64s, fate: NDArray[np.uint8]
+) -> None:
+    """`rows` is a track in time order, and `fast[i]` says whether the step from its fix i to the next is too fast."""
+    for before in range(size - 2):
+        for after in range(before + 2, min(before + 2 + _LONGEST_JUMP, size) if fast[before] else 0):
+            # Around several fixes the track must be calm, or they could be the true ones between two wild fixes.
+            calm = after == before + 2 or not (fast[after] or (before and fast[before - 1]))
+            if fast[after - 1] and calm and not _too_fast(micros, lon, lat, rows[before], rows[after]):
+                for at in range(before + 1, after):
+                    fate[rows[at]] = _JUMP
+                break
+    kept = 0
+    for at in range(size):
+        if fate[rows[at]] != _JUMP:
+            rows[kept] = rows[at]
+            kept += 1
+    for at in range(kept - 1):
+        near_an_end = min(at, kept - 2 - at) < 2 * _LONGEST_JUMP
+        fast[at] = near_an_end and _too_fast(micros, lon, lat, rows[at], rows[at + 1])
+    # An end has no way back to the track, so it is a jump if more fixes beside it agree than it has itself.
+    for length in range(min(_LONGEST_JUMP, (kept - 1) // 2), 0, -1):
+        if fast[length - 1] and not _any_fast(fast, length, 2 * length):
+            for at in range(length):
+                fate[rows[at]] = _JUMP
+        if fast[kept - length - 1] and not _any_fast(fast, kept - 2 * length - 1, kept - length - 1):
+            for at in range(kept - length, kept):
+                fate[rows[at]] = _JUMP
+
+
 @kernel
 def _clean(
     vehicle: Int64s,
@@ -132,10 +176,13 @@ def _clean(
     visits: Int64s,
     scratch: Int64s,
     counts: Int64s,
-) -> int:
-    """Mark duplicates and jumps in `fate`, and fill `visits`. Group g has the rows ends[g] to ends[g + 1]."""
+) -> tuple[int, int]:
+    """Mark duplicates and jumps in `fate`, and fill `visits`. Group g has the rows ends[g] to ends[g + 1].
+
+    Returns the number of visits, and of the steps that were too fast before the jumps were dropped.
+    """
     rows, keys = scratch[0], scratch[1]
-    visit, position = -1, 0
+    visit, position, too_fast = -1, 0, 0
     while position < len(order):
         who, size = vehicle[order[position]], 0
         while position < len(order) and vehicle[order[position]] == who:
@@ -158,13 +205,20 @@ def _clean(
             else:
                 fate[row] = _DUPLICATE
 
-        reached_fast, window_end = False, -(2**62)
+        fast_steps, keys[distinct - 1] = 0, 0
+        for at in range(distinct - 1):
+            keys[np.uint64(at)] = _too_fast(micros, lon, lat, rows[np.uint64(at)], rows[np.uint64(at + 1)])
+            fast_steps += keys[np.uint64(at)]
+        if fast_steps:
+            too_fast += fast_steps
+            for at in range(distinct):
+                scratch[2, np.uint64(at)] = rows[np.uint64(at)]
+            _mark_jumps(micros, lon, lat, scratch[2], distinct, keys, fate)
+
+        window_end = -(2**62)
         for at in range(distinct):
-            row = np.uint64(rows[at])
-            left_fast = at + 1 < distinct and _too_fast(micros, lon, lat, rows[at], rows[at + 1])
-            if reached_fast and left_fast and not _too_fast(micros, lon, lat, rows[at - 1], rows[at + 1]):
-                fate[row] = _JUMP
-            else:
+            row = np.uint64(rows[np.uint64(at)])
+            if fate[row] == _KEPT:
                 if micros[row] >= window_end:
                     visit += 1
                     number = (micros[row] - origin) // window
@@ -174,5 +228,4 @@ def _clean(
                 visits[2, np.uint64(visit)] += 1
                 visits[3, np.uint64(visit)] += lon[row]
                 visits[4, np.uint64(visit)] += lat[row]
-            reached_fast = left_fast
-    return visit + 1
+    return visit + 1, too_fast

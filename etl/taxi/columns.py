@@ -1,39 +1,45 @@
-"""Which column is which: by what the user says, then by the header, then by the values."""
+"""What each column could be, by what the user says, by the header and by the kind of its values."""
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import combinations, pairwise
 from statistics import median
+from typing import NamedTuple
 
 from etl.errors import InputError
 from etl.reading.delimited import normal_name
-from etl.taxi import times
-from etl.taxi.layout import NUMBER, PER_DEGREE, POINT, coordinate, plain
+from etl.taxi import paths, times
+from etl.taxi.layout import NUMBER, PER_DEGREE, POINT, TRACK, coordinate, plain
 
 # Usual spellings, without separators, the most telling first.
 NAMES = {
-    "id": r"(vehicle|taxi|cab|car|veh|driver)(id|num|number|no|name|code)? (licen[cs]e)?plate(id|num|number|no)? "
-    r"车牌(号|号码)? (车辆|出租车|车)(id|编号|号|标识)? chepai(hao)? cph?m? (device|terminal|unit|sim)(id|no)? "
-    r"终端(id|号|编号) 设备(id|号|编号) name traj(ectory)?(id)? id 编号",
+    "person": r"(vehicle|taxi|cab|car|veh|driver|user|person|worker)(id|num|number|no|code)? "
+    r"(licen[cs]e)?plate(id|num|number|no)? 车牌(号|号码)? (车辆|出租车|车)(id|编号|号|标识)? chepai(hao)? cph?m? "
+    r"(device|terminal|unit|sim)(id|no)? 终端(id|号|编号) 设备(id|号|编号)",
+    "id": r"(vehicle|taxi|cab|car|veh|driver|user)?name traj(ectory)?(id)? u?id 编号",  # which may as well be a row's
     "time": r"gps(date)?time (gps|定位|采集)(时间|时刻) (date)?time(stamp)?(utc|s|ms)? "
     r"时间戳? shijian|sj stime ts|t date|日期",
     "date": r"(gps)?date|day|日期|riqi",
-    "lon": r"(gps)?(lon|lng|long|longitude|longtitude)(deg|degrees|wgs84|e)? (gps)?经度 jd|jingdu x "
-    r".*(longitude|经度).*|.+(lon|lng)|(lon|lng).{1,3}",
-    "lat": r"(gps)?(lat|latitude)(deg|degrees|wgs84|n)? (gps)?[纬维]度 wd|weidu y .*(latitude|纬度).*|.+lat|lat.{1,3}",
+    "lon": r"(gps)?(lon|lng|long|longitude|longtitude)(deg|degrees|wgs84|e)? (gps)?经度 jd|jingdu "
+    r".*(longitude|经度).*|.+(lon|lng)|(lon|lng).{1,3} x",
+    "lat": r"(gps)?(lat|latitude)(deg|degrees|wgs84|n)? (gps)?[纬维]度 wd|weidu .*(latitude|纬度).*|.+lat|lat.{1,3} y",
     "other": r".*(speed|velocity|status|state|angle|heading|direction|bearing|occup|passenger|altitude).* "
     r"index|unnamed.* v|dir|alt|fare|flag|sudu|zhuangtai|fangxiang .*(速度|状态|方向|角度|载客|序号|海拔).*",
 }
 _PATTERNS = {role: [re.compile(pattern) for pattern in text.split()] for role, text in NAMES.items()}
 _KINDS = re.compile(
     rf"(?P<integer>[+-]?\d+)|(?P<decimal>{NUMBER})|(?P<clock>\d\d?:\d\d?(:\d\d?([.,]\d+)?)? ?([AP]M|Z|[+-][\d:]+)?)"
-    rf"|(?P<moment>.{{6,20}}\d:\d.{{0,25}}|\d{{8}}[T ]\d{{6}}Z?)|(?P<point>{POINT.pattern})|(?P<empty>)",
+    rf"|(?P<moment>.{{6,32}}\d:\d.{{0,25}}|\d{{8}}[T ]\d{{6}}Z?)|(?P<point>{POINT.pattern})|"
+    rf"(?P<track>{TRACK.pattern})|(?P<empty>)",
     re.ASCII | re.IGNORECASE,
 )
 _COUNTED_ROWS = 20  # the sample starts with at least this many rows in a run
 TIME_KINDS = ("moment", "clock", "stamp")
+UNNAMED = 99  # the rank of a column whose name tells nothing
+_PLAIN_RANKS = 3  # of "lon" and "lat": those that are the bare word
 
 
 class AmbiguousError(InputError):
@@ -58,7 +64,7 @@ def rank(role: str, name: str) -> int | None:
     return next((at for at, pattern in enumerate(_PATTERNS[role]) if pattern.fullmatch(name)), None)
 
 
-@dataclass
+@dataclass(eq=False)
 class Column:
     index: int
     name: str
@@ -93,111 +99,121 @@ class Column:
         return distinct and numbers[0] <= 1 and all(b == a + 1 for a, b in pairwise(numbers[:_COUNTED_ROWS]))
 
 
+def _may_be_a_position(one: Column, other: Column) -> bool:
+    """Not two longitudes, nor the same coordinate twice."""
+    first, second = median(one.degrees), median(other.degrees)
+    return min(abs(first), abs(second)) <= 90 and abs(first - second) > 0.5
+
+
+class Position(NamedTuple):
+    """Two columns that could be the position, or twice the one that holds a point or a track."""
+
+    lon: Column
+    lat: Column
+    rank: int  # of their names; if UNNAMED, which of them is which is open too
+
+
+class When(NamedTuple):
+    date: Column | None  # if it has a column of its own
+    time: Column
+    rank: int
+
+
 class Columns:
-    """Hands out each column at most once."""
+    """The columns of a file, and the roles that the user has given some of them."""
 
-    def __init__(self, place: str, columns: list[Column], given: dict[str, int | str]) -> None:
+    def __init__(
+        self, place: str, name: str, columns: list[Column], roles: dict[str, int | str], complete: bool
+    ) -> None:
+        """With `complete` roles, the columns that have none are to be ignored."""
         self.place, self.all = place, columns
-        self.given = {role: self._given(role, wanted) for role, wanted in given.items()}
-        self.free = [column for column in columns if column not in self.given.values()]
+        self.id_source: str | None = paths.FILE if complete else None
+        self.given: dict[str, Column] = {}
+        for role, wanted in roles.items():
+            found = [
+                one
+                for one in columns
+                if wanted == one.index or (isinstance(wanted, str) and normal_name(wanted) == one.name)
+            ]
+            source = paths.UNDATED_FILE if wanted == paths.UNDATED_FILE else normal_name(str(wanted))
+            if found:
+                self.given[role] = found[0]
+            elif role == "id" and isinstance(wanted, str) and source in paths.parts(name):
+                self.id_source = source
+            else:
+                raise self._no_such(role, wanted, name)
+        self.free = [] if complete else [column for column in columns if column not in self.given.values()]
 
-    def _given(self, role: str, wanted: int | str) -> Column:
-        for column in self.all:
-            if wanted == column.index or (isinstance(wanted, str) and normal_name(wanted) == column.name):
-                return column
+    def _no_such(self, role: str, wanted: int | str, name: str) -> AmbiguousError:
         names = ", ".join(column.name for column in self.all if column.name)
         has = f"{len(self.all)} columns" + (f" ({names})" if names else " and no header")
+        has += f"; its path offers {', '.join(paths.candidates(name))}" if role == "id" else ""
         shown = wanted + 1 if isinstance(wanted, int) else wanted
-        raise AmbiguousError(f"{self.place}: --columns puts {role} in column {shown}, and the file has {has}")
-
-    def _unsure(self, what: str, columns: list[Column], example: str) -> AmbiguousError:
-        labels = " or ".join(column.label for column in columns)
-        return AmbiguousError(f"{self.place}: cannot tell {what}: {labels}. Say so with --columns, such as {example}")
-
-    def _take(self, column: Column) -> Column:
-        self.free = [other for other in self.free if other is not column]
-        return column
-
-    def named(self, role: str, among: list[Column] | None = None) -> Column | None:
-        if role in self.given:
-            return self.given[role]
-        ranks = [(rank(role, column.name), column) for column in (self.free if among is None else among)]
-        if (best := min((at for at, _ in ranks if at is not None), default=None)) is None:
-            return None
-        found = [column for at, column in ranks if at == best]
-        if len(found) > 1:
-            raise self._unsure(f"which column is the {role}", found, f"{role}={found[0].index + 1}")
-        return self._take(found[0])
+        return AmbiguousError(f"{self.place}: --columns puts {role} in column {shown}, and the file has {has}")
 
     def _of_kind(self, *kinds: str) -> list[Column]:
         return [column for column in self.free if column.kind in kinds]
 
-    def _coordinate_like(self) -> list[Column]:
-        found = [column for column in self._of_kind("decimal") if abs(median(column.degrees)) <= 180]
-        found = [column for column in found if rank("other", column.name) is None]
-        return [column for column in found if column.is_precise()] if len(found) > 2 else found
+    def _named(self, role: str, among: list[Column]) -> list[tuple[int, Column]]:
+        if role in self.given:
+            return [(0, self.given[role])]
+        return [(at, column) for column in among if (at := rank(role, column.name)) is not None]
 
-    def are_trips(self) -> bool:
-        if "lon" in self.given or len(self._coordinate_like()) + 2 * len(self._of_kind("point")) < 4:
-            return False
-        longitudes = sum(rank("lon", column.name) is not None for column in self.all)
-        return len(self._of_kind(*TIME_KINDS)) > 1 or longitudes != 1
-
-    def position(self) -> tuple[Column, Column, bool] | None:
-        """The two coordinates, and whether they are known to be longitude and latitude in that order."""
+    def positions(self) -> list[Position]:
+        """A pair that is plainly named, or else all that could be."""
         numeric = self._of_kind("decimal", "integer")
-        lon, lat = self.named("lon", numeric), self.named("lat", numeric)
-        if lon and lat:
-            return lon, lat, lon is not lat
-        if not lon and not lat and len(points := self._of_kind("point")) == 1:
-            return self._take(points[0]), points[0], False
-        found, needed = self._coordinate_like(), 1 if lon or lat else 2
-        if len(found) > needed:
-            raise self._unsure("which columns are the position", found, "lon=3,lat=4")
-        if len(found) < needed:
-            return None
-        for column in found:
-            self._take(column)
-        return lon or found[0], lat or found[-1], needed == 1
-
-    def time(self) -> tuple[Column | None, Column] | None:
-        """The date, if it has a column of its own, and the time."""
-        if not (time := self.named("time", self._of_kind(*TIME_KINDS))):
-            found = self._of_kind("moment") or self._of_kind("clock") or self._of_kind("stamp")
-            if len(found) > 1:
-                raise self._unsure("which column is the time", found, f"time={found[0].index + 1}")
-            if not found:
-                return None
-            time = self._take(found[0])
-        if time.kind != "clock":
-            return None, time
-        if date := self.named("date"):
-            return date, time
-        dates = self._of_kind("date") or [
-            column for column in self._of_kind("integer") if all(map(times.parse_date, column.values))
+        lons, lats = self._named("lon", numeric), self._named("lat", numeric)
+        found = []
+        for lon_rank, lon in sorted(lons, key=lambda named: named[0]):
+            if others := [(at, lat) for at, lat in lats if lat is not lon or "lat" in self.given]:
+                nearest = min(others, key=lambda named: (abs(named[0] - lon_rank), abs(named[1].index - lon.index)))
+                lats.remove(nearest)
+                found.append(Position(lon, nearest[1], UNNAMED if lon is nearest[1] else max(lon_rank, nearest[0])))
+        if plainly := [one for one in found if one.rank < _PLAIN_RANKS or one.lon is one.lat]:
+            return plainly
+        found += [Position(column, column, UNNAMED) for column in self._of_kind("point", "track") if not lons or found]
+        if found:
+            return found
+        like = [
+            one
+            for one in self._of_kind("decimal")
+            if abs(median(one.degrees)) <= 180 and rank("other", one.name) is None
         ]
-        if len(dates) > 1:
-            raise self._unsure("which column is the date", dates, f"date={dates[0].index + 1}")
-        return self._take(dates[0]) if dates else None, time
+        like = [column for column in like if column.is_precise()] if len(like) > 2 else like
+        if lons or lats:
+            at, named = (lons or lats)[0]
+            return [Position(*((named, one) if lons else (one, named)), at) for one in like if one is not named]
+        pairs = list(pairwise(like))[:: 2 - len(like) % 2]
+        if len(like) > 2:  # neighbours first, but the two of a pair may also stand apart
+            apart = sorted(combinations(like, 2), key=lambda pair: abs(pair[1].index - pair[0].index - 2))
+            pairs = [pair for pair in dict.fromkeys(pairs + apart) if _may_be_a_position(*pair)] or pairs
+        return [Position(*pair, UNNAMED) for pair in pairs]
 
-    def vehicle(self, stem: str, before: int) -> Column | None:
-        """The id, or None if the file's name is the id. An id usually stands `before` the time and the position."""
-        if named := self.named("id"):
-            return named
-        found = [column for column in self._of_kind("text", "integer", "stamp") if rank("other", column.name) is None]
-        if any(column.name for column in self.all):
-            found = [column for column in found if column.name]  # an unnamed first column numbers the rows
-        if same := [column for column in found if set(column.values) == {stem} and len(stem) > 1]:
-            return same[0]
-        leading = [column for column in found if column.index < before]
-        if len(leading) > 1:
-            leading = [column for column in leading if not column.is_counter()] or leading
-        # One digit is a status. A plate has digits, and an id has more of them than a speed or a heading.
-        possible = leading or [column for column in found if any(len(value) > 1 for value in column.values)]
-        likely = [column for column in possible if all(re.search(r"\d", v) and len(v) > 3 for v in column.values)]
-        if len(leading) == 1 or len(likely) == 1:
-            return leading[0] if len(leading) == 1 else likely[0]
-        if possible:
-            example = f"id={possible[0].index + 1} (or list all the columns, with no id, if the file's name is the id)"
-            raise self._unsure("whether the vehicle's id is", possible, example)
-        return None
+    def times(self) -> list[When]:
+        if "time" in self.given:
+            found = [(0, self.given["time"])]
+        else:
+            found = [
+                (UNNAMED if (at := rank("time", column.name)) is None else at, column)
+                for kind in TIME_KINDS
+                for column in self._of_kind(kind)
+                if rank("person", column.name) is None
+            ]
+        return [
+            When(date, time, at) for at, time in found for date in (self._dates() if time.kind == "clock" else [None])
+        ]
+
+    def _dates(self) -> Sequence[Column | None]:
+        named = [column for _, column in self._named("date", [one for one in self.free if one.kind != "clock"])]
+        compact = [column for column in self._of_kind("integer") if all(map(times.parse_date, column.values))]
+        return named or self._of_kind("date") or compact or [None]
+
+    def ids(self) -> list[Column]:
+        """Those that could be an id: not a measurement by name, and whole numbers or text."""
+        whole = [
+            one for one in self._of_kind("decimal") if all(re.fullmatch(r"\d*(\.0+)?", text) for text in one.values)
+        ]
+        named = [one for one in self.free if rank("person", one.name) is not None and one.kind != "empty"]
+        possible = [one for one in self._of_kind("text", "integer", "stamp") + whole if rank("other", one.name) is None]
+        has_header = any(column.name for column in self.all)  # then an unnamed column numbers the rows
+        return [one for one in self.free if one in named or (one in possible and (one.name or not has_header))]

@@ -31,6 +31,11 @@ class Taxi(DumpKind[TaxiOptions]):
 
         survey(place, files, options)
 
+    def describe(self, place: str, files: "Sequence[File]", options: TaxiOptions) -> list[str]:
+        from etl.taxi.survey import describe
+
+        return describe(place, files, options)
+
     def build(self, dump: "Dump", options: TaxiOptions, *, trace: bool) -> "BuildResult":
         from etl.taxi.stages import build
 

@@ -2,13 +2,18 @@
 
 import re
 import unicodedata
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import ROUND_HALF_UP, Decimal
+from functools import lru_cache
 from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from etl.limits import MAX_ID_CHARACTERS
 from etl.reading import delimited
-from etl.taxi import times
+from etl.taxi import paths, times
 
 # Positions are whole numbers of 1e-7 degrees, about a centimetre, so that sums do not depend on the order of rows.
 PER_DEGREE = 10**7
@@ -17,12 +22,15 @@ CLOCKS = ("time of day", "local", "with offset", "Unix")  # the rows of one file
 
 NUMBER = r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d{1,3})?"
 POINT = re.compile(rf"(?:POINT ?)?\( *({NUMBER}),? +({NUMBER}) *\)", re.ASCII | re.IGNORECASE)
+TRACK = re.compile(r"(?:\[ *[\[(]|LINESTRING ?Z? ?\() *[+-]?[\d.]+.*|\[ *\]", re.ASCII | re.IGNORECASE | re.DOTALL)
+_BETWEEN_NUMBERS = str.maketrans("[](),", "     ")
+_WHOLE_FLOAT = re.compile(r"(-?\d+)\.0+", re.ASCII)
 _NUMBER = re.compile(NUMBER, re.ASCII)
 _CONTROL = re.compile(r"[\x00-\x1f]")
 
 
 class Fix(NamedTuple):
-    vehicle: str  # "" where the file's name is the id
+    vehicle: str  # "" where the id is in the path
     micros: int
     lon: int
     lat: int
@@ -30,23 +38,27 @@ class Fix(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """Columns count from 0. `lon` and `lat` are the same column where it holds POINT(a b)."""
+    """Columns count from 0. `lon` and `lat` are the same column where it holds POINT(a b) or a track."""
 
     separator: str
     header: tuple[str, ...]  # () if there is none
     least: int  # fields in a row: with fewer it is cut off,
     most: int  # and a value beyond these means that two rows have run together
     id: int | None
-    date: int | None
-    time: int
-    lon: int
-    lat: int
-    lat_first: bool
-    day_first: bool | None
-    clock: str
-    time_form: str
-    offset_s: int | None
+    date: int | None = None
+    time: int = 0
+    lon: int = 0
+    lat: int = 0
+    lat_first: bool = False
+    day_first: bool | None = None
+    clock: str = ""
+    time_form: str = ""
+    offset_s: int | None = None
     doubts: tuple[str, ...] = ()
+    id_source: str = paths.FILE  # the part of the path that is the id, where no column is
+    interval_s: float | None = None  # between the points of a track; None if a row holds one position
+    titled: bool = False  # lines above the first row are a title, though there is no header
+    multiline: bool = False  # quotes hold line breaks, so a record can only be found by reading from the start
 
     def describe(self) -> str:
         def column(index: int) -> str:
@@ -57,7 +69,10 @@ class Layout:
         where = f"lon = {column(self.lon)}, lat = {column(self.lat)}"
         if self.lon == self.lat:
             where = f"POINT({'lat lon' if self.lat_first else 'lon lat'}) = {column(self.lon)}"
-        who = "the file's name" if self.id is None else column(self.id)
+        if self.interval_s:
+            order = "lat, lon" if self.lat_first else "lon, lat"
+            where = f"a track of {order} every {self.interval_s:g} s = {column(self.lon)}"
+        who = paths.describe(self.id_source) if self.id is None else column(self.id)
         form = self.time_form + (" with offset" if self.clock == "with offset" else "")
         return f"id = {who}, time = {when} ({form}), {where}"
 
@@ -70,7 +85,10 @@ class Layout:
 
     def fix(self, line: str) -> Fix | None:
         """What a line says. This is the rule; `scan` is a quick way to the same answer for common spellings."""
-        fields = delimited.split(line, self.separator)
+        return self.fix_in(delimited.split(line, self.separator))
+
+    def fix_in(self, fields: list[str]) -> Fix | None:
+        """Of a track, it is the first point."""
         if len(fields) < self.least or any(fields[self.most :]):
             return None
         vehicle = "" if self.id is None else fields[self.id]
@@ -80,6 +98,8 @@ class Layout:
         time = times.parse(plain(when), self.day_first)
         if self.lon != self.lat:
             lon, lat = coordinate(fields[self.lon]), coordinate(fields[self.lat])
+        elif self.interval_s:
+            lon, lat = (self.track(fields[self.lon])[:1].tolist() or [[None, None]])[0]
         elif point := POINT.fullmatch(fields[self.lon]):
             lon, lat = map(coordinate, point.groups()[:: -1 if self.lat_first else 1])
         else:
@@ -87,6 +107,31 @@ class Layout:
         if time is None or clock_of(time) != self.clock or lon is None or lat is None:
             return None
         return Fix(vehicle, time.micros, lon, lat)
+
+    def track(self, field: str) -> NDArray[np.int32]:
+        """Shape (points, 2): longitude and latitude. No points if the track is empty, cut off or broken."""
+        return _points(field)[:, :: -1 if self.lat_first else 1]
+
+    def track_times(self, start: int, points: int) -> NDArray[np.int64]:
+        return start + np.arange(points) * round((self.interval_s or 0) * times.SECOND)
+
+
+@lru_cache(1)  # a track is asked for twice in a row
+def _points(field: str) -> NDArray[np.int32]:
+    text = re.sub(r"^[A-Za-z ]+", "", field)  # such as LINESTRING Z
+    first = re.split(r"[\])]" if text.startswith("[") else ",", text, maxsplit=1)[0].translate(_BETWEEN_NUMBERS).split()
+    with suppress(ValueError):
+        if TRACK.fullmatch(field) and field.endswith(("]]", ")]", ")", "] ]")) and len(first) in (2, 3):
+            degrees = np.array(text.translate(_BETWEEN_NUMBERS).split(), np.float64).reshape(-1, len(first))[:, :2]
+            if np.isfinite(degrees).all():
+                return np.asarray(np.rint(degrees.clip(-200, 200) * PER_DEGREE), np.int32)
+    return np.empty((0, 2), np.int32)
+
+
+def worker_id(spelling: str) -> str:
+    """101.0 is 101, as a table with a blank among its ids writes it."""
+    spelling = spelling.strip() or spelling
+    return whole[1] if (whole := _WHOLE_FLOAT.fullmatch(spelling)) else spelling
 
 
 def plain(text: str) -> str:

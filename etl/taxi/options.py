@@ -27,7 +27,8 @@ class TaxiOptions(DumpOptions):
     columns: str | None = Field(
         None,
         description="The columns in file order, such as id,time,-,lon,lat, or by name or number, such as "
-        "id=plate,time=3. Default: detected.",
+        "id=plate,time=3. The id may also be file, folder1 (the file's folder), folder2, the KEY of folders named "
+        "KEY=VALUE, or none. Default: detected.",
     )
     coordinate_order: Literal["lon-lat", "lat-lon"] | None = Field(
         None, description="Which comes first where no header says: lon-lat or lat-lon. Default: detected."
@@ -35,11 +36,18 @@ class TaxiOptions(DumpOptions):
     date_order: Literal["day-first", "month-first"] | None = Field(
         None, description="How to read 01/02/2024: day-first or month-first. Default: detected."
     )
+    fix_interval: str | None = Field(
+        None, description="The time between the points of a track that is held in one cell. Default: 15s, as in Porto."
+    )
     seed: int = Field(0, ge=0, lt=2**64, description="Seed of the battery states.")
 
     @property
     def window_s(self) -> int:
         return _seconds(self.window)
+
+    @property
+    def fix_interval_s(self) -> float | None:
+        return parse_duration(self.fix_interval or "")
 
     @property
     def roles(self) -> dict[str, int | str]:
@@ -70,6 +78,13 @@ class TaxiOptions(DumpOptions):
     @classmethod
     def _duration(cls, value: Any) -> str:
         return show_duration(_seconds(f"{value.total_seconds()}s" if isinstance(value, timedelta) else str(value)))
+
+    @field_validator("fix_interval")
+    @classmethod
+    def _interval(cls, value: str | None) -> str | None:
+        if value is not None and not 0.001 <= (parse_duration(value) or 0) <= 86_400:
+            raise ValueError(f"{value!r} is not a length of time with a unit, such as 15s, of at most a day")
+        return value
 
     @field_validator("start", mode="before")
     @classmethod

@@ -1,6 +1,6 @@
 """Lines of fixes to parts that hold each vehicle's fixes together."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -10,17 +10,19 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from etl.compiled import kernel, pooled
+from etl.errors import InputError
 from etl.files.cache import Draft, Facts
 from etl.ingest import shuffle
 from etl.ingest.parsing import Chunk, Reading, Rows
 from etl.reading import delimited
 from etl.reading import encoding as encodings
 from etl.reading.documents import Document, Parquet, Skipped
-from etl.taxi import GENERATED_MARK, geometry
-from etl.taxi.layout import CLOCKS, Layout
+from etl.taxi import GENERATED_MARK, geometry, paths
+from etl.taxi.head import Head, as_lines, flat_columns, head_of
+from etl.taxi.layout import CLOCKS, Fix, Layout, worker_id
 from etl.taxi.options import TaxiOptions
-from etl.taxi.recognise import Head, as_lines, flat_columns, head_of, recognise
 from etl.taxi.scan import count_lines, scan
+from etl.taxi.survey import layout_of
 
 BUCKETS = 256  # so a dump can have half a billion fixes before a task must clean more than its share
 COLUMNS = {"micros": np.int64, "lon": np.int32, "lat": np.int32, "line": np.int32}
@@ -38,19 +40,19 @@ class Fixes(NamedTuple):
 @dataclass(frozen=True)
 class TaxiParser:
     options: TaxiOptions
-    usual: Layout | None
+    layouts: tuple[Layout, ...]  # that the survey found
 
     @property
     def encoding(self) -> str | None:
         return self.options.encoding
 
     def settings(self) -> Any:
-        wanted = {"encoding", "columns", "coordinate_order", "date_order"}
-        return "taxi", self.options.model_dump(include=wanted), self.usual and asdict(self.usual)
+        wanted = {"encoding", "columns", "coordinate_order", "date_order", "fix_interval"}
+        return "taxi", self.options.model_dump(include=wanted), list(map(asdict, self.layouts))
 
     def read(self, document: Document) -> Reading | Skipped:
         head = head_of(document)
-        if isinstance(found := recognise(head, self.options, self.usual), Skipped):
+        if isinstance(found := layout_of(head, self.options, self.layouts), Skipped):
             return found
         layout, header_lines = found
         chunks: Iterator[memoryview]
@@ -58,15 +60,19 @@ class TaxiParser:
             form, first_line, encoding = "Parquet", 1, "utf-8"
             chunks = map(as_lines, document.batches(flat_columns(document), _PARQUET_ROWS))
         else:
-            header = "a header" if header_lines else "no header"
+            header = "no header" if not header_lines else "a header" if layout.header else "a title, no header"
             form = f"{document.shown_encoding}, {delimited.SEPARATORS[layout.separator]}, {header}"
             first_line, encoding = header_lines + 1, document.encoding or ""
             skip = sum(len(line) + 1 for line in head.content.split(b"\n", header_lines)[:header_lines])
-            chunks = document.chunks(skip=skip)
-        traits = {"counts_as": "fixes", "clock": layout.clock, "offset_s": layout.offset_s, "doubts": layout.doubts}
+            chunks = document.chunks(skip=skip, divisible=not layout.multiline)
+            chunks = _whole_records(chunks) if layout.multiline else chunks
+        day = paths.day(head.name) if layout.clock == "time of day" else None
+        clock = layout.clock if day is None else "local"
+        traits = {"counts_as": "fixes", "clock": clock, "offset_s": layout.offset_s, "doubts": layout.doubts}
+        traits |= {"dated_by_path": day is not None}
         traits |= {"generated": GENERATED_MARK.encode() in head.content[:1000], "has_ids": layout.id is not None}
         parse = partial(_parse, head, layout, encoding)
-        described = f"{form}; {layout.describe()}"
+        described = f"{form}; {layout.describe()}" + ", date = in the path" * (day is not None)
         return Reading(described, traits, first_line, (Chunk(len(chunk), partial(parse, chunk)) for chunk in chunks))
 
     def store(self, parsed: list[list[Fixes]], draft: Draft) -> Facts:
@@ -97,8 +103,25 @@ class TaxiParser:
 
 @lru_cache(2**16)
 def _vehicle_name(spelling: bytes) -> str:
-    name = encodings.decode(spelling)
-    return name.strip() or name
+    return worker_id(encodings.decode(spelling))
+
+
+def _whole_records(chunks: Iterator[memoryview]) -> Iterator[memoryview]:
+    """The same lines, cut only where no quoted field goes on."""
+    held = b""
+    for chunk in chunks:
+        content = held + chunk
+        last = content.rsplit(b"\n", 2 * delimited.MOST_QUOTED_LINES + 1)[1:-1] or [content[:-1]]
+        lengths = [len(line) + 1 for line in last]
+        joined = delimited.join_quoted(last)
+        recent = range(max(len(last) - delimited.MOST_QUOTED_LINES, 0), len(last))
+        opened = next((at for at in recent if joined[at].count(b'"') % 2), len(last))
+        cut = len(content) - sum(lengths[opened:])
+        held = content[cut:]
+        if cut:
+            yield memoryview(content)[:cut]
+    if held:
+        yield memoryview(held)
 
 
 def _parse(head: Head, layout: Layout, encoding: str, chunk: memoryview, first_line: int) -> Rows:
@@ -109,38 +132,82 @@ def _parse(head: Head, layout: Layout, encoding: str, chunk: memoryview, first_l
         spellings = quick.ids.dictionary_encode()
         names = [encodings.decode(spelling, encoding).encode() for spelling in spellings.dictionary.to_pylist()]
         quick = quick._replace(ids=pa.array(names, pa.binary()).take(spellings.indices))
-    ids, rows, unparsable = [], [], []
+    ids, rows, tracks, unparsable = [], [], [], []
+    pieces = [quick] if len(quick.lengths) else []
     is_row: dict[bytes, bool] = {}  # of the lines without a fix, which are often the same
-    for line, start, end in others:
-        if (raw := bytes(chunk[start:end])) not in is_row:
-            if fix := layout.fix(text := head.decode(raw)):
+    for line, raw in _records(head, layout, chunk, others):
+        if raw not in is_row:
+            fields = delimited.split(text := head.decode(raw), layout.separator)
+            if (fix := layout.fix_in(fields)) and layout.interval_s:
+                tracks.append(_track(fix, layout, fields[layout.lon], line))
+                continue
+            if fix:
                 ids.append(fix.vehicle.encode())
                 rows.append((*fix[1:], line))
                 continue
             is_row[raw] = layout.is_row(text)
         if is_row[raw]:
             unparsable.append(line)
-    pieces = [quick] if len(quick.lengths) else []
+    if tracks:
+        runs, lengths, columns_by_run = zip(*tracks, strict=True)
+        joined = [np.concatenate(parts) for parts in zip(*columns_by_run, strict=True)]
+        pieces.append(Fixes(pa.array(runs, pa.binary()), np.array(lengths, np.int32), joined))
     if rows:
         columns = [
             np.array(values, kind) for values, kind in zip(zip(*rows, strict=True), COLUMNS.values(), strict=True)
         ]
         pieces.append(Fixes(pa.array(ids, pa.binary()), np.ones(len(rows), np.int32), columns))
-    if layout.id is None:
-        name = pa.array([head.stem.encode()], pa.binary())
-        pieces = [Fixes(name, np.array([len(fixes.columns[0])], np.int32), fixes.columns) for fixes in pieces]
-    return Rows(pieces, unparsable, count)
+    return Rows(_with_path(pieces, head, layout), unparsable, count)
+
+
+def _records(
+    head: Head, layout: Layout, chunk: memoryview, others: list[tuple[int, int, int]]
+) -> Iterator[tuple[int, bytes]]:
+    """The lines that the fast path left, with their numbers. Those of one quoted record are joined."""
+    lines, at = [bytes(chunk[start:end]) for _, start, end in others], 0
+    while at < len(lines):
+        length = delimited.quoted_length(lines, at) if b'"' in lines[at] else 1
+        if length > 1:
+            record = bytes(chunk[others[at][1] : others[at + length - 1][2]])
+            # Two stray quotes must not swallow the good rows between them.
+            inner = (layout.fix(head.decode(line)) for line in record.split(b"\n")[1:])
+            if layout.fix(head.decode(record)) and not any(inner):
+                yield others[at][0], record
+                at += length
+                continue
+        yield others[at][0], lines[at]
+        at += 1
+
+
+def _track(fix: Fix, layout: Layout, field: str, line: int) -> tuple[bytes, int, list[NDArray[Any]]]:
+    """The id, the number of points and the COLUMNS of a track whose first point is this fix."""
+    lon, lat = layout.track(field).T
+    micros = layout.track_times(fix.micros, len(lon))
+    return fix.vehicle.encode(), len(lon), [micros, lon, lat, np.full(len(lon), line, np.int32)]
+
+
+def _with_path(pieces: list[Fixes], head: Head, layout: Layout) -> list[Fixes]:
+    """Add what the rows leave to the file's path: the day, and the id."""
+    if layout.clock == "time of day" and (day := paths.day(head.name)) is not None:
+        for fixes in pieces:
+            fixes.columns[0] += day
+    if layout.id is not None:
+        return pieces
+    if (vehicle := paths.parts(head.name).get(layout.id_source)) is None:
+        raise InputError(f"{head.place}: the id is {paths.describe(layout.id_source)}, and this file's path has none")
+    name = pa.array([vehicle.encode()], pa.binary())
+    return [Fixes(name, np.array([len(fixes.columns[0])], np.int32), fixes.columns) for fixes in pieces]
 
 
 def _scan(
     layout: Layout, data: NDArray[np.uint8], count: int, first_line: int
-) -> tuple[Fixes, Iterable[tuple[int, int, int]]]:
+) -> tuple[Fixes, list[tuple[int, int, int]]]:
     """The fixes that the fast path takes, and the number, start and end of each line that it leaves."""
     # A bar may be the second byte of a GBK character, and a full-width comma is no single byte: none is taken then.
     splittable = layout.separator.isascii() and (layout.separator != "|" or data.max(initial=0) < 128)
     values: tuple[int | None, ...] = (
         ord(layout.separator),
-        layout.least if splittable else 2**31,
+        layout.least if splittable and not layout.interval_s else 2**31,
         layout.most,
         layout.id,
         layout.date,
@@ -156,7 +223,7 @@ def _scan(
     buffers = [None, pa.py_buffer(run_ends[: runs + 1].copy()), pa.py_buffer(ids[: run_ends[runs]].copy())]
     spellings = pa.Array.from_buffers(pa.binary(), runs, buffers)
     fixes = Fixes(spellings, np.diff(run_rows[: runs + 1]), [column[:rows] for column in columns])
-    return fixes, zip(*others[: 3 * left].reshape(-1, 3).T.tolist(), strict=True)
+    return fixes, list(zip(*others[: 3 * left].reshape(-1, 3).T.tolist(), strict=True))
 
 
 @kernel

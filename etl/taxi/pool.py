@@ -82,6 +82,7 @@ def workers(
         f"The spot is {spot[0]:.5f},{spot[1]:.5f}.",
     ]
     warnings = _doubts(parsed, quality, pc.min(table["distance_m"]).as_py())
+    warnings += _implausible_ids(parsed, cleaned, quality, int(sizes.max()))
     return dump.report("taxi", parsed, quality, notes, warnings) | {"window": chosen}
 
 
@@ -102,6 +103,26 @@ def _doubts(parsed: Parsed, quality: Facts, nearest_m: float) -> list[str]:
     if "time of day" in clocks and sum(found["files"] * found["traits"]["has_ids"] for found in parsed.recognised) > 1:
         doubts.append("The times have no dates, so all the files count as the same day.")
     return doubts
+
+
+def _implausible_ids(parsed: Parsed, cleaned: list[Entry], quality: Facts, most_at_once: int) -> list[str]:
+    """The id was chosen on a sample, or by the user. This is what the whole dump says of it."""
+    vehicles, too_fast, rows = dump.total(cleaned, "vehicles"), dump.total(cleaned, "too_fast"), quality["rows_read"]
+    files, jumps = sum(found["files"] for found in parsed.recognised), quality["dropped"]["jump"]
+    by_path = not all(found["traits"]["has_ids"] for found in parsed.recognised)
+    signs = {
+        f"All {files:,} files make one worker": vehicles == 1 and files >= 3,
+        f"{jumps / rows:.0%} of the rows were dropped as jumps": jumps > 2 and jumps >= 0.2 * rows,
+        f"{too_fast / rows:.0%} of the steps are too fast to travel, as if people were merged": too_fast
+        > max(4, 0.25 * rows)
+        and jumps < 0.2 * rows,
+        "Every worker has a single fix, as if the id only numbered the rows": rows >= 20
+        and vehicles == rows - quality["dropped"]["unparsable"],
+        f"No two of the {vehicles:,} workers are ever in one window, as if they were one person's trips": by_path
+        and vehicles > 1
+        and most_at_once == 1,
+    }
+    return [f"{sign}. Check the id with --dry-run; --columns picks another." for sign, seen in signs.items() if seen]
 
 
 def trace(draft: Draft, place: str, cleaned: list[Entry], pool: Facts, seed: int, most: int) -> Facts:

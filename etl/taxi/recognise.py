@@ -1,22 +1,30 @@
-"""Work out a file's layout from its first lines."""
+"""The ways in which a file could be read, from its first lines. `choose.py` picks among them."""
 
 import re
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from statistics import median
-from typing import Any, NamedTuple
-
-import pyarrow as pa
-import pyarrow.compute as pc
+from typing import NamedTuple
 
 from etl.reading import delimited
-from etl.reading.documents import Document, Parquet, Skipped
+from etl.reading.documents import Skipped
 from etl.taxi import times
-from etl.taxi.columns import TIME_KINDS, AmbiguousError, Column, Columns, kind_of, rank
-from etl.taxi.layout import PER_DEGREE, POINT, Layout, clock_of, coordinate, plain
+from etl.taxi.columns import TIME_KINDS, UNNAMED, AmbiguousError, Column, Columns, Position, When, kind_of, rank
+from etl.taxi.head import Head
+from etl.taxi.layout import NUMBER, PER_DEGREE, Layout, clock_of, coordinate, plain
 from etl.taxi.options import TaxiOptions
 
+_LONGEST_LINE = 20_000  # of those that are looked at
+_TITLE_LINES = 3  # so many lines without a time above the first row are a title, and fewer are broken rows
+_PORTO_INTERVAL_S = 15.0
+_TO_CSV = "convert it to CSV, such as with"
+_OTHER_FORMATS = {
+    rb"<\?xml[^>]*>.{0,2000}?<gpx|<gpx": f"GPX: {_TO_CSV} `ogr2ogr -lco GEOMETRY=AS_XY NAME.csv NAME.gpx track_points`",
+    rb'\{.{0,2000}?"type"\s*:\s*"Feature': f"GeoJSON: {_TO_CSV} `ogr2ogr -lco GEOMETRY=AS_XY NAME.csv NAME.geojson`",
+    rb"\{[^\n]*\}\s*\n\s*\{": f"JSON lines: {_TO_CSV} pandas' `read_json(FILE, lines=True, dtype=False).to_csv(...)`",
+    rb"\[\s*\{": f"a JSON array: {_TO_CSV} pandas' `read_json(FILE, dtype=False).to_csv(...)`",
+}
 _SPREAD = 40  # lines sampled from the rest of the head
 # A date that shows its order: the first field above 12, or the second. 13/04/18 might still start with the year.
 DAY_FIRST = re.compile(rb"(?<![\d./:-])(?:1[3-9]|2\d|3[01])([-/.])(?:0?[1-9]|1[0-2])\1(?:19|20)\d\d(?![\d./-])")
@@ -27,66 +35,34 @@ class DateOrderError(AmbiguousError):
     """Day and month cannot be told apart from what has been seen so far."""
 
 
-class Recognised(NamedTuple):
+class Way(NamedTuple):
+    """One choice of time and position. Its layout has no id yet, and a guess in place of what `problem` asks for."""
+
     layout: Layout
-    header_lines: int  # the header and any title above it
+    when: When
+    position: Position
+    problem: AmbiguousError | None
 
 
 @dataclass(frozen=True)
-class Head:
-    name: str
-    place: str
-    content: bytes
-    decode: Callable[[bytes], str]
-    is_whole: bool
-
-    @property
-    def stem(self) -> str:
-        base = self.name.rpartition("/")[2]
-        return re.sub(r"(\.[A-Za-z][A-Za-z0-9]{0,6})+$", "", base) or base
-
-
-def head_of(document: Document) -> Head:
-    if not isinstance(document, Parquet):
-        return Head(document.name, document.place, document.head, document.decode, document.is_short)
-    names = flat_columns(document)
-    header = "\t".join(map(delimited.normal_name, names)).encode() + b"\n"
-    rows = as_lines(document.head(1000).select(names)) if names else b""
-    return Head(document.name, document.place, header + rows, lambda line: line.decode(), document.rows <= 1000)
-
-
-def flat_columns(document: Parquet) -> list[str]:
-    names = document.schema.names
-    types = [
-        getattr(kind, "value_type", kind) if pa.types.is_dictionary(kind) else kind for kind in document.schema.types
-    ]
-    flat = [not kind.num_fields and "binary" not in str(kind) and "extension" not in str(kind) for kind in types]
-    return [name for name, is_flat in zip(names, flat, strict=True) if is_flat and names.count(name) == 1]
-
-
-def as_lines(batch: Any) -> memoryview:
-    """Parquet rows as tab-separated lines, so that one parser and one set of rules serve both."""
-    texts = []
-    for column in batch.columns:
-        if pa.types.is_floating(column.type) and 1e9 < (pc.max(column).as_py() or 0) < 1e20:  # Unix times
-            usable = pc.if_else(pc.greater(column, -1e20), column, None)
-            texts.append(usable.cast(pa.decimal128(30, 6), safe=False).cast(pa.string()))
-        elif pa.types.is_primitive(column.type):
-            texts.append(column.cast(pa.string()))
-        else:
-            texts.append(pc.replace_substring_regex(column.cast(pa.string()), r'[\t\r\n"]', " "))
-    lines = pc.binary_join_element_wise(*texts, "\t", null_handling="replace")
-    return memoryview("".join(f"{line}\n" for line in lines.to_pylist()).encode())
+class Recognised:
+    head: Head
+    columns: Columns
+    ways: list[Way]  # at least one
+    header_lines: int  # the header and any title above it
+    preamble: int  # without a header, the lines above the first row if none of them has a time
 
 
 def recognise(head: Head, options: TaxiOptions, usual: Layout | None = None) -> Recognised | Skipped:
     """`usual` is the layout of the dump's other files. It settles what this one's few lines leave open."""
-    if usual and (found := _as_usual(head, usual)):
-        return found
-    raw = head.content.split(b"\n")
+    start = head.content[:4000].removeprefix(b"\xef\xbb\xbf").lstrip()
+    for opening, advice in _OTHER_FORMATS.items():
+        if re.match(opening, start, re.DOTALL):
+            return Skipped(head.name, advice, True)
+    raw = delimited.join_quoted(head.content.split(b"\n"))
     top = delimited.TITLE_LINES
     numbers = [*range(min(top, len(raw))), *range(top, len(raw), len(raw) // _SPREAD + 1)]
-    lines = {at: line for at in numbers if not delimited.is_filler(line := head.decode(raw[at][:4000]))}
+    lines = {at: line for at in numbers if not delimited.is_filler(line := head.decode(raw[at][:_LONGEST_LINE]))}
     if not lines:
         return Skipped(head.name, "empty")
     separator, rows = _rows(lines)
@@ -97,33 +73,83 @@ def recognise(head: Head, options: TaxiOptions, usual: Layout | None = None) -> 
     width = Counter(len(fields) for fields, _ in rows.values()).most_common(1)[0][0]
     full = [row for row in rows.values() if len(row[0]) == width]
     header = _aligned(header, full[0][1], separator)
-    found_columns = [
+    found = [
         Column(at, header[at] if at < len(header) else "", [row[0][at] for row in full], [row[1][at] for row in full])
         for at in range(width)
     ]
-    columns = Columns(head.place, found_columns, options.roles)
-    if options.columns and "=" not in options.columns:
-        columns.free = []  # the list is complete, so nothing is left to guess
-    if columns.are_trips():
-        return Skipped(head.name, "trips, with an origin and a destination in each row, not GPS fixes", True)
-    if not (position := columns.position()) or not (when := columns.time()):
+    columns = Columns(head.place, head.name, found, options.roles, "=" not in (options.columns or "="))
+    positions, whens = columns.positions(), columns.times()
+    if not positions or not whens:
         return _no_fixes(head, lines)
-    date, time = when
-    day_first, sample = _times(head, date, time, options, usual)
-    lon, lat, lat_first, doubts = _order(head, position, sample[0].offset_s, options, usual)
-    used = [time.index, lon.index, lat.index, *([date.index] if date else [])]
-    vehicle = columns.vehicle(head.stem, min(used))
-    if vehicle and "id" not in columns.given and len(full) >= 20 and vehicle.is_counter():
-        doubts += ("The ids count up row by row. If that column only numbers the rows, say so with --columns.",)
-    filled = max(column.index for column in found_columns if column.kind != "empty")
-    layout = Layout(
+    if _are_trips(positions, whens):
+        lon, lat, _ = positions[0]
+        pair = f"lon={lon.index + 1},lat={lat.index + 1}"
+        if positions[0].rank == UNNAMED:
+            pair = "lon=N,lat=N"
+        reason = "trips, with an origin and a destination in each row, not GPS fixes"
+        return Skipped(head.name, f"{reason}; to read one end as fixes, name it with --columns {pair}", True)
+    preamble = 0 if header else min(rows) * (not any(_has_time(lines[at]) for at in lines if at < min(rows)))
+    base = Layout(
         separator=separator,
         header=tuple(header),
-        least=max(filled, *used, vehicle.index if vehicle else 0) + 1,
+        least=max(column.index for column in found if column.kind != "empty") + 1,
         most=max(width, len(header)),
-        id=vehicle.index if vehicle else None,
-        date=date.index if date else None,
-        time=time.index,
+        id=None,
+        titled=sum(at < preamble for at in lines) >= _TITLE_LINES,
+        multiline=any(b"\n" in line for line in raw),
+    )
+    ways = [_way(head, base, when, where, options, usual) for when, where in product(whens, positions)]
+    if not (possible := [way for way in ways if isinstance(way, Way)]):
+        raise next(way for way in ways if isinstance(way, AmbiguousError))
+    return Recognised(head, columns, possible, header_at + 1, preamble)
+
+
+def _has_time(line: str) -> bool:
+    return bool(re.search(r"\d:\d\d|\d{9}", line))
+
+
+def _are_trips(positions: list[Position], whens: list[When]) -> bool:
+    """Two equally named positions in one region, with two times or with the distance of a ride between them."""
+    best = [one for one in positions if one.rank == min(other.rank for other in positions)]
+    if len(best) < 2 or best[0].lon.kind == "track":
+        return False
+    start, end = (_pairs(position) for position in best[:2])
+    apart = [abs(a - c) + abs(b - d) for (a, b), (c, d) in zip(start, end, strict=False)] or [360]
+    return median(apart) < 2 and (len({when.time for when in whens}) > 1 or max(apart) - min(apart) > 0.005)
+
+
+def _pairs(position: Position) -> list[tuple[float, float]]:
+    """The two numbers of each row that has them, in degrees and in the order in which they stand."""
+    first, second = sorted(position[:2], key=lambda column: column.index)
+    if first is second:
+        texts = [re.findall(NUMBER.replace("[.,]", "[.]"), value[:200])[:2] for value in first.values]
+    else:
+        texts = [[a, b] for a, b in zip(first.values, second.values, strict=True)]
+    numbers = [[coordinate(text) for text in pair] for pair in texts if len(pair) == 2]
+    return [(a / PER_DEGREE, b / PER_DEGREE) for a, b in numbers if a and b]
+
+
+def _way(
+    head: Head, base: Layout, when: When, position: Position, options: TaxiOptions, usual: Layout | None
+) -> Way | AmbiguousError:
+    try:
+        day_first, sample, open_dates = _times(head, when, options, usual)
+        lon, lat, lat_first, doubts, open_order = _order(head, position, sample[0].offset_s, options, usual)
+    except AmbiguousError as error:
+        return error
+    interval_s = None
+    if lon.kind == "track":
+        interval_s = options.fix_interval_s or _PORTO_INTERVAL_S
+        if not options.fix_interval and lon.name != "polyline":
+            doubts += (
+                f"The points of a track were taken to be {interval_s:g} s apart; --fix-interval says otherwise.",
+            )
+    used = [when.time.index, lon.index, lat.index, *([when.date.index] if when.date else [])]
+    layout = replace(
+        base,
+        least=max(base.least, max(used) + 1),
+        date=when.date.index if when.date else None,
+        time=when.time.index,
         lon=lon.index,
         lat=lat.index,
         lat_first=lat_first,
@@ -132,21 +158,26 @@ def recognise(head: Head, options: TaxiOptions, usual: Layout | None = None) -> 
         time_form=Counter(found.form for found in sample).most_common(1)[0][0],
         offset_s=min((found.offset_s for found in sample if found.offset_s is not None), default=None),
         doubts=doubts,
+        interval_s=interval_s,
     )
-    return Recognised(layout, header_at + 1)
+    return Way(layout, when, position, open_dates or open_order)
 
 
-def _as_usual(head: Head, usual: Layout) -> Recognised | None:
-    """The usual layout, if the file opens with its header or with a row, and most of a few more rows fit it."""
-    content = head.content
+def fits(head: Head, layout: Layout) -> int | None:
+    """If the file opens as the layout says and most of a few more rows fit it, the lines above its rows."""
+    content, skipped = head.content, 0
+    while layout.titled and skipped < delimited.TITLE_LINES and b"\n" in content:
+        if _has_time(head.decode(content[: content.index(b"\n")][:_LONGEST_LINE])):
+            break
+        content, skipped = content.partition(b"\n")[2], skipped + 1
     starts = {content.rfind(b"\n", 0, len(content) * step // 5) + 1 for step in range(5)}
-    first, *rest = (head.decode(content[at : at + 4000].partition(b"\n")[0]) for at in sorted(starts))
-    has_header = tuple(map(delimited.normal_name, delimited.split(first, usual.separator))) == usual.header
-    if not has_header and not usual.fix(first):
+    first, *rest = (head.decode(content[at : at + _LONGEST_LINE].partition(b"\n")[0]) for at in sorted(starts))
+    has_header = tuple(map(delimited.normal_name, delimited.split(first, layout.separator))) == layout.header
+    if not has_header and not layout.fix(first):
         return None
     sample = rest if has_header else [first, *rest]
-    fixes = [fix for fix in map(usual.fix, sample) if fix and abs(fix.lat) <= 90 * PER_DEGREE]
-    return Recognised(usual, int(has_header)) if len(fixes) > len(sample) / 2 else None
+    fixes = [fix for fix in map(layout.fix, sample) if fix and abs(fix.lat) <= 90 * PER_DEGREE]
+    return skipped + has_header if len(fixes) > len(sample) / 2 else None
 
 
 Row = tuple[list[str], list[str]]  # fields, and their kinds
@@ -156,11 +187,13 @@ def _rows(lines: dict[int, str]) -> tuple[str, dict[int, Row]]:
     """The separator that makes most lines look like fixes, and those lines."""
     best: tuple[str, dict[int, Row]] = (",", {})
     for separator in delimited.SEPARATORS:
+        if separator == " " and median(line.strip().count("\t") for line in lines.values()) >= 3:
+            break  # those spaces are inside the fields
         rows = {}
         for at, line in lines.items():
             if separator in line and len(fields := delimited.split(line, separator)) <= 200:
                 kinds = [kind_of(field) for field in fields]
-                has_position = "point" in kinds or kinds.count("decimal") + kinds.count("integer") >= 2
+                has_position = {"point", "track"} & set(kinds) or kinds.count("decimal") + kinds.count("integer") >= 2
                 if has_position and any(kind in TIME_KINDS for kind in kinds):
                     rows[at] = fields, kinds
         if len(rows) > len(best[1]):
@@ -179,7 +212,8 @@ def _header(lines: dict[int, str], separator: str, rows: dict[int, Row]) -> tupl
             break
         fields = delimited.split(line, separator)
         names = [delimited.normal_name(field) for field in fields]
-        known = sum(any(rank(role, name) is not None for name in names) for role in ("id", "time", "lon", "lat"))
+        roles = ("person", "id", "time", "lon", "lat")
+        known = sum(any(rank(role, name) is not None for name in names) for role in roles)
         wordy = all(kind_of(field) in ("text", "empty") for field in fields) and sum(map(bool, names)) >= 2
         if wordy and (known >= 2 or len(fields) == len(rows[first][0])):
             best = max(best, (known, at, names))
@@ -198,19 +232,24 @@ def _aligned(header: list[str], kinds: list[str], separator: str) -> list[str]:
 
 
 def _no_fixes(head: Head, lines: dict[int, str]) -> Skipped:
-    numeric = [(at, line) for at, line in lines.items() if len(re.findall(r"\d[.,]\d", plain(line))) >= 2]
-    if len(numeric) < len(lines) / 2:
+    numeric = [(at, line) for at, line in lines.items() if len(re.findall(r"\d[.,]\d+(?![\d:]*:)", plain(line))) >= 2]
+    timed = [(at, line) for at, line in lines.items() if _has_time(line) and re.search(r"[,;|\t]", line)]
+    if len(numeric) >= len(lines) / 2:
+        (at, line), lacking = numeric[0], "no time in a known spelling with a longitude and a latitude"
+    elif len(timed) >= max(len(lines) / 2, 2):
+        (at, line), lacking = timed[0], "times, but no longitude or latitude in decimal degrees"
+    else:
         return Skipped(head.name, "notes or other text, with few fixes or none", len(numeric) > 2 or not head.is_whole)
-    at, line = numeric[0]
-    shown = f"line {at + 1} reads {line.strip()[:120]!r}"
-    return Skipped(head.name, f"no time in a known spelling with a longitude and a latitude; {shown}", True)
+    return Skipped(head.name, f"{lacking}; line {at + 1} reads {line.strip()[:120]!r}", True)
 
 
 def _times(
-    head: Head, date: Column | None, time: Column, options: TaxiOptions, usual: Layout | None
-) -> tuple[bool | None, list[times.Time]]:
+    head: Head, when: When, options: TaxiOptions, usual: Layout | None
+) -> tuple[bool | None, list[times.Time], DateOrderError | None]:
+    """Whether the day comes first, the column's times, and the question to ask if that order is only a guess."""
+    date, time, _ = when
     texts = [plain(f"{date.values[at]} {value}" if date else value) for at, value in enumerate(time.values)]
-    day_first = None
+    day_first = question = None
     if sum(times.parse(text) is None for text in texts) > len(texts) / 2 and any(
         times.parse(text, order) for text in texts for order in (True, False)
     ):
@@ -220,7 +259,8 @@ def _times(
         elif day_first is None and usual:
             day_first = usual.day_first
         if day_first is None:
-            raise DateOrderError(
+            day_first = any(times.parse(text, True) for text in texts)
+            question = DateOrderError(
                 f"{head.place}: cannot tell day from month in dates such as {texts[0]!r}; "
                 "give --date-order day-first or --date-order month-first"
             )
@@ -228,7 +268,7 @@ def _times(
         source = f"{date.label} with {time.label}" if date else time.label
         flags = "--columns" + (" and --date-order" if options.date_order else "")
         raise AmbiguousError(f"{head.place}: {source} holds {texts[0][:60]!r}, which is not a time; check {flags}")
-    return day_first, sample
+    return day_first, sample, question
 
 
 def date_order(day_first: int, month_first: int) -> bool | None:
@@ -237,15 +277,12 @@ def date_order(day_first: int, month_first: int) -> bool | None:
 
 
 def _order(
-    head: Head, position: tuple[Column, Column, bool], offset_s: int | None, options: TaxiOptions, usual: Layout | None
-) -> tuple[Column, Column, bool, tuple[str, ...]]:
-    """The longitude's column, the latitude's, whether the latitude comes first, and any doubt about that."""
-    lon, lat, is_named = position
+    head: Head, position: Position, offset_s: int | None, options: TaxiOptions, usual: Layout | None
+) -> tuple[Column, Column, bool, tuple[str, ...], AmbiguousError | None]:
+    """The longitude's column, the latitude's, whether the latitude comes first, doubts, and any open question."""
+    lon, lat, is_named = position.lon, position.lat, position.rank != UNNAMED
     first, second = sorted((lon, lat), key=lambda column: column.index)
-    a, b = median(first.degrees), median(second.degrees)
-    if first is second:
-        pairs = [point.groups() for value in first.values if (point := POINT.fullmatch(value))] or [("0", "0")]
-        a, b = (median((coordinate(pair[at]) or 0) / PER_DEGREE for pair in pairs) for at in (0, 1))
+    a, b = map(median, zip(*_pairs(position) or [(0.0, 0.0)], strict=True))
     by_range = abs(b) > 90 if (abs(a) > 90) != (abs(b) > 90) else None
     by_name = lat is first if is_named else None
     by_flag = options.coordinate_order == "lat-lon" if options.coordinate_order else None
@@ -258,18 +295,21 @@ def _order(
     if by_name is not None and next(known for known in (said, by_range, by_name) if known is not None) != by_name:
         doubts = ("The header names longitude and latitude the wrong way round; they were swapped.",)
     lat_first = next((known for known in (said, by_range, by_name) if known is not None), None)
+    if lat_first is None and (head.lon_first or lon.kind == "track"):  # as GeoJSON and well-known text have it
+        lat_first = False
     if lat_first is None and usual and not usual.doubts and {usual.lon, usual.lat} == {lon.index, lat.index}:
         lat_first = usual.lat_first
     # Clocks run up to 40 degrees ahead of the sun, as in Spain's summer, and seldom more than 15 behind.
-    if lat_first is None and offset_s and len(fits := [x for x in (a, b) if -40 <= x - offset_s / 240 <= 15]) == 1:
-        lat_first = fits[0] == b
+    if lat_first is None and offset_s and len(fitting := [x for x in (a, b) if -40 <= x - offset_s / 240 <= 15]) == 1:
+        lat_first = fitting[0] == b
         doubts = (
             f"Nothing names the longitude and the latitude. The {'second' if lat_first else 'first'} number was taken "
             "for the longitude, since only it fits the times' UTC offset; --coordinate-order settles it.",
         )
+    question = None
     if lat_first is None:
-        raise AmbiguousError(
+        question = AmbiguousError(
             f"{head.place}: cannot tell latitude from longitude in positions such as {a:g}, {b:g}; "
             "give --coordinate-order lat-lon or --coordinate-order lon-lat"
         )
-    return (second, first, True, doubts) if lat_first else (first, second, False, doubts)
+    return (second, first, True, doubts, question) if lat_first else (first, second, False, doubts, question)

@@ -11,8 +11,9 @@ from etl.ingest.parsing import Parsed, Piece
 from etl.ingest.preview import lacking
 from etl.reading.archives import Walk
 from etl.reading.documents import Parquet, Text
-from etl.taxi import geometry, pool, recognise, times
+from etl.taxi import geometry, paths, pool, recognise, times
 from etl.taxi.clean import clean
+from etl.taxi.head import as_lines, flat_columns
 from etl.taxi.options import TaxiOptions
 from etl.taxi.parser import BUCKETS, TaxiParser
 from etl.taxi.survey import survey
@@ -50,7 +51,7 @@ def build(dump: Dump, options: TaxiOptions, *, trace: bool) -> BuildResult:
 
 
 def _parser(dump: Dump, options: TaxiOptions) -> TaxiParser:
-    usual, open_dates = survey(dump.place, dump.files, options)
+    layouts, _, open_dates = survey(dump.place, dump.files, options)
     if open_dates:
         key = [(piece.content, piece.share.start) for piece in dump.pieces], options.encoding
         tasks = [(piece, options.encoding) for piece in dump.pieces]
@@ -58,8 +59,8 @@ def _parser(dump: Dump, options: TaxiOptions) -> TaxiParser:
         if (day_first := recognise.date_order(total(votes, "day_first"), total(votes, "month_first"))) is None:
             raise open_dates
         options = options.model_copy(update={"date_order": "day-first" if day_first else "month-first"})
-        usual = survey(dump.place, dump.files, options).usual
-    return TaxiParser(options, usual)
+        layouts = survey(dump.place, dump.files, options).layouts
+    return TaxiParser(options, tuple(layouts))
 
 
 def _date_votes(draft: Draft, piece: Piece, encoding: str | None) -> Facts:
@@ -68,7 +69,7 @@ def _date_votes(draft: Draft, piece: Piece, encoding: str | None) -> Facts:
         if isinstance(document, Text):
             chunks = document.chunks()
         elif isinstance(document, Parquet):
-            chunks = map(recognise.as_lines, document.batches(recognise.flat_columns(document), 50_000))
+            chunks = map(as_lines, document.batches(flat_columns(document), 50_000))
         else:
             continue
         for chunk in chunks:
@@ -90,7 +91,10 @@ def _windows(place: str, parsed: Parsed, options: TaxiOptions) -> pool.Windows:
     offset_s = min((offset for offset in offsets if offset is not None), default=None)
     origin = -(offset_s or 0) * times.SECOND
     if start := times.parse(options.start or ""):
-        if start.dated != dated:
+        by_path = [paths.day(found["first"]) for found in parsed.recognised if found["traits"]["dated_by_path"]]
+        if by_path and not start.dated:  # on the day of the first file
+            origin += by_path[0] or 0
+        elif start.dated != dated:
             needed = "has dates, so give one too" if dated else "has only times of day, so give one, such as 08:30"
             raise InputError(f"{place}: --start is {options.start}, and the dump {needed}")
         # A start without an offset is on the dump's clock, and so is any start if the dump's own offset is unknown.
@@ -103,12 +107,12 @@ def _windows(place: str, parsed: Parsed, options: TaxiOptions) -> pool.Windows:
 
 def _extent(dump: Dump, parsed: Parsed) -> list[tuple[float, float]]:
     """(lat, lon) at the 1st, 50th and 99th percentile of the parsed fixes."""
-    paths = [path for path, _ in parsed.files_with("fixes", "spread")]
-    (entry,) = dump.fan_out("Finding the area", parsed.key, _percentiles, [(paths,)])
+    spreads = [path for path, _ in parsed.files_with("fixes", "spread")]
+    (entry,) = dump.fan_out("Finding the area", parsed.key, _percentiles, [(spreads,)])
     if not entry.facts["positions"]:
         raise InputError(f"{dump.place}: no fix has a position: each is 0, 0 or beyond ±180 and ±90 degrees")
     return [(lat, lon) for lat, lon in entry.facts["positions"]]
 
 
-def _percentiles(draft: Draft, paths: list[str]) -> Facts:
-    return {"positions": geometry.quantiles(paths, geometry.MEDIAN_STEP, [0.01, 0.5, 0.99])}
+def _percentiles(draft: Draft, spreads: list[str]) -> Facts:
+    return {"positions": geometry.quantiles(spreads, geometry.MEDIAN_STEP, [0.01, 0.5, 0.99])}

@@ -20,6 +20,8 @@ _CLOCK = re.compile(
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.年](\d\d?)[-/.月](\d\d?)日?|(\d\d)(\d\d))", _FLAGS)
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)", _FLAGS)
 _NAMED = re.compile(r"(?:(\d\d?)[- ]([a-z]{3,9})\.?|([a-z]{3,9})\.? (\d\d?)),?[- ](\d{4}|\d\d)", _FLAGS)
+_WEEKDAY = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}\.?,? +", _FLAGS)
+_YEAR_AFTER_CLOCK = re.compile(r"([a-z]{3,9}\.?) +(\d\d?) +(\d\d?:.{2,20}?) +(\d{4})", _FLAGS)  # as C and Twitter write
 _COMPACT = re.compile(r"(\d{8})[T ]?(\d\d)(\d\d)(\d\d)(Z?)", _FLAGS)
 _UNIX = re.compile(r"(\d{9,19})(?:[.,](\d+))?", _FLAGS)
 
@@ -36,6 +38,10 @@ class Time(NamedTuple):
 
 def parse(text: str, day_first: bool | None = None) -> Time | None:
     """The time that a text spells, if any. 01/02/2024 spells none until `day_first` is settled."""
+    if text[:1].isalpha():
+        text = _without_weekday(text)
+        if unordered := _YEAR_AFTER_CLOCK.fullmatch(text):
+            text = "{0} {1} {3} {2}".format(*unordered.groups())
     if compact := _COMPACT.fullmatch(text):
         text = "{} {}:{}:{}{}".format(*compact.groups())
     elif unix := _UNIX.fullmatch(text):
@@ -59,6 +65,7 @@ def parse(text: str, day_first: bool | None = None) -> Time | None:
 
 
 def parse_date(text: str, day_first: bool | None = None) -> Time | None:
+    text = _without_weekday(text)
     if match := _YEAR_FIRST.fullmatch(text):
         year, month, day, form = match[1], int(match[2] or match[4]), int(match[3] or match[5]), "year-month-day"
     elif match := _YEAR_LAST.fullmatch(text):
@@ -84,6 +91,10 @@ def show(micros: int, *, dated: bool, offset_s: int | None) -> str:
     if offset_s is not None:
         moment = moment.replace(tzinfo=timezone(timedelta(seconds=offset_s)))
     return moment.isoformat(" ", "seconds") if dated else moment.time().isoformat("seconds")
+
+
+def _without_weekday(text: str) -> str:
+    return text[found.end() :] if (found := _WEEKDAY.match(text)) else text
 
 
 def _unix(whole: str, fraction: str | None) -> Time | None:

@@ -31,6 +31,11 @@ class Yelp(DumpKind[YelpOptions]):
 
         survey(place, files, options)
 
+    def describe(self, place: str, files: "Sequence[File]", options: YelpOptions) -> list[str]:
+        from etl.yelp.dry_run import describe
+
+        return describe(place, files, options)
+
     def build(self, dump: "Dump", options: YelpOptions, *, trace: bool) -> "BuildResult":
         from etl.yelp.stages import build
 

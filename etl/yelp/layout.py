@@ -18,6 +18,7 @@ from etl.yelp import records
 from etl.yelp.values import CONTEXTS, VOTES
 
 JSON_LINES, JSON, PARQUET, DELIMITED = "JSON lines", "a JSON array", "Parquet", "delimited"
+MERGED = "users and reviews merged in one table; give the two files from which it was made"
 _SAMPLED = 200
 _KEY = re.compile(rb'\{[^{}]{0,2000}"user_id"\s*:')
 
@@ -29,6 +30,11 @@ class Layout:
     keys: dict[str, str]  # for each role that the file has, the key or column that holds it
     nested: bool  # the three votes are one value
     header: delimited.Header | None = None
+    merged: bool = False  # reviews that also have their users' columns
+
+    @property
+    def roles(self) -> list[str]:
+        return [*self.keys, *["merged"] * self.merged]
 
     def describe(self) -> str:
         return f"{self.rows} with {', '.join(self.keys)}" + (" (nested)" if self.nested else "")
@@ -100,9 +106,10 @@ def _layout(
     if nested:
         votes = dict.fromkeys(VOTES, has["votes"])
     if "useful" not in votes:
+        if has.keys() & CONTEXTS:
+            return Skipped(document.name, MERGED, True)
         if "reviewid" in has:
             return Skipped(document.name, "reviews without the votes useful, funny and cool", True)
         return Skipped(document.name, "tips or other records without votes")
-    return Layout(
-        "reviews", form, keys | ({"review_id": has["reviewid"]} if "reviewid" in has else {}) | votes, nested, header
-    )
+    keys |= ({"review_id": has["reviewid"]} if "reviewid" in has else {}) | votes
+    return Layout("reviews", form, keys, nested, header, merged=bool(has.keys() & CONTEXTS))

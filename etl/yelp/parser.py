@@ -50,7 +50,7 @@ class YelpParser:
                 form, first_line = layout.form, 1
                 chunks = {JSON_LINES: _json_lines, JSON: _json}[layout.form](document, layout)
             form = f"{document.shown_encoding}, {form}"
-        traits = {"counts_as": layout.rows, "roles": list(layout.keys), "generated": generated}
+        traits = {"counts_as": layout.rows, "roles": layout.roles, "generated": generated}
         return Reading(f"{form}; {layout.describe()}", traits, first_line, chunks)
 
     def store(self, parsed: list[list[Any]], draft: Draft) -> Facts:

@@ -19,6 +19,7 @@ Int32s = NDArray[np.int32]
 ID, NUMBER, LIST, RAW = range(4)
 _FEED, _RETURN, _SPACE, _QUOTE, _HASH, _APOSTROPHE, _COMMA, _MINUS, _DOT, _ZERO, _NINE, _COLON = b"\n\r \"#',-.09:"
 _OPEN_LIST, _BACKSLASH, _CLOSE_LIST, _U, _OPEN, _CLOSE = b"[\\]u{}"
+_SEMICOLON, _BAR = b";|"
 _WIDTH = 32  # bytes compared at once
 
 
@@ -162,6 +163,9 @@ def _meaning(data: Bytes, start: int, end: int, wanted: int) -> int:
         for index in range(np.uint64(start), np.uint64(end)):
             commas = np.int32(commas + (data[index] == _COMMA))
             odd |= (data[index] == _BACKSLASH) | (data[index] == _APOSTROPHE) | (data[index] > 126)
+        if commas == 0:  # one id, unless others follow it after spaces, semicolons or bars
+            for at in range(start, end):
+                odd |= (_at(data, at) <= _SPACE) | (_at(data, at) == _SEMICOLON) | (_at(data, at) == _BAR)
         return int(commas) + 1 if end - start >= 20 and not odd else -1
     return -1
 

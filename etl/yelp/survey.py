@@ -6,7 +6,7 @@ from etl.errors import InputError
 from etl.ingest.preview import lacking, preview
 from etl.reading.documents import Document, Skipped
 from etl.reading.listing import File
-from etl.yelp.layout import recognise
+from etl.yelp.layout import MERGED, recognise
 from etl.yelp.options import YelpOptions
 from etl.yelp.values import CONTEXTS, VOTES
 
@@ -20,7 +20,7 @@ def survey(place: str, files: Sequence[File], options: YelpOptions) -> None:
     def visit(document: Document) -> Skipped | None:
         if isinstance(layout := recognise(document), Skipped):
             return layout
-        found.append((document.name, layout.rows, list(layout.keys)))
+        found.append((document.name, layout.rows, layout.roles))
         return None
 
     skipped, saw_all = preview(files, options.encoding, visit)
@@ -38,6 +38,7 @@ def contexts(place: str, found: Sequence[Found], skipped: Sequence[Skipped], opt
         raise InputError(f"{place}: its users have none of the contexts fans, friends and elite (see {poorest})")
     if not users or not reviews:
         what = "users or reviews" if not found else "users, only reviews" if reviews else "reviews, only users"
+        skipped = [*(Skipped(name, MERGED, True) for name, roles in reviews if "merged" in roles), *skipped]
         raise lacking(place, f"Yelp {what}; both are needed", skipped)
     for name, roles in reviews:
         if options.votes == "sum" and (missing := [vote for vote in VOTES if vote not in roles]):

@@ -19,7 +19,8 @@ _WHOLE = re.compile(r"[+-]?\d{1,18}(?:[.,]0{0,2}|\.0{4,})?", re.ASCII)
 _GROUPED = re.compile(r"(?!\d+\.000$)[1-9]\d{0,2}([,. ])\d{3}(\1\d{3})*", re.ASCII)  # 3.000 may be 3 or 3000
 _EXPONENT = re.compile(r"\d(\.\d+)?e\+?\d\d?", re.ASCII | re.IGNORECASE)
 _WRAPPING = " \t\r\n[]'\","
-_NOTHING = {"", "none", "null", "nan", "na", "n/a"}
+_NOTHING = {"", "none", "null", "nan", "na", "n/a", "\\n"}
+_BETWEEN_IDS = re.compile(r"[\s;|'\"]+")
 
 
 def identifier(value: Any) -> str:
@@ -65,7 +66,11 @@ def friends(value: Any) -> int:
         return BAD
     if len(text) < 20 and text.lower().removeprefix("u'") in _NOTHING:
         return 0
-    return count(text) if len(text) < 10 and type(value) is not list and count(text) != BAD else text.count(",") + 1
+    if len(text) < 10 and type(value) is not list and count(text) != BAD:
+        return count(text)
+    if "," in text or type(value) is list:
+        return text.count(",") + 1
+    return len([item for item in _BETWEEN_IDS.split(text) if item not in ("", "u")])
 
 
 def elite_years(value: Any) -> int:
@@ -76,7 +81,7 @@ def elite_years(value: Any) -> int:
 def _years(text: str) -> int:
     if text.lower().removeprefix("u'") in _NOTHING:
         return 0
-    numbers = [count(item.removeprefix("u'").strip(_WRAPPING)) for item in re.split(r"[,;] *| +", text)]
+    numbers = [count(item.removeprefix("u'").strip(_WRAPPING)) for item in re.split(r"[,;|] *|\s+", text)]
     if len(numbers) == 1 and numbers[0] < 100:
         return numbers[0]  # a copy has counted the years
     years = {2020 if number == 20 else number for number in numbers}  # the 2022 release spells 2020 as 20,20

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from etl.contexts import Context
 from etl.errors import InputError
 from etl.reading.tables import Table, read_table
-from flows.campaign.contexts import Context
 from mechanisms.kernels.arrays import Floats
 
 
@@ -37,9 +37,9 @@ class Rewards:
 
 
 def read_bids(path: str, round_id: str, contexts: list[Context], bid_max: float) -> Bids:
-    table = read_table(path, ["worker_id", "bid", *(context.column for context in contexts)])
+    table = read_table(path, ["worker_id", "bid"])
     _check_round(table, round_id)
-    ids, bids = table.text("worker_id").to_pylist(), table.numbers("bid")
+    ids, bids = table.text("worker_id").to_pylist(), table.numbers("bid", percent=None, currency=True, most=bid_max)
     if len(wrong := np.flatnonzero((bids <= 0) | (bids > bid_max))):
         row = int(wrong[0])
         raise InputError(
@@ -59,7 +59,7 @@ def read_bids(path: str, round_id: str, contexts: list[Context], bid_max: float)
 def read_rewards(path: str, round_id: str) -> Rewards:
     table = read_table(path, ["worker_id", "reward"])
     _check_round(table, round_id)
-    values = table.numbers("reward")
+    values = table.numbers("reward", most=1)
     if len(wrong := np.flatnonzero((values < 0) | (values > 1))):
         raise InputError(f"{table.place(int(wrong[0]))}: the reward {values[wrong[0]]:g} is outside [0, 1]")
     return Rewards(table, table.text("worker_id").to_pylist(), values.tolist())

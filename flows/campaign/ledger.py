@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from etl import limits
+from etl.contexts import Context
 from etl.errors import InputError, RunError
 from etl.files import storage
 from etl.files.safe_csv import to_csv
 from flows.campaign import database, files, learner
-from flows.campaign.contexts import Context
 from mechanisms import RoundRefusedError
 from mechanisms.kernels.draws import shuffled, stream_key
 from mechanisms.live.rehearsal import rehearse
@@ -61,7 +61,7 @@ def init(directory: str, terms: Terms, contexts: list[Context]) -> list[str]:
     run, warnings = LiveRun(terms), [doubt] if (doubt := rehearse(terms)) else []
     if terms.budget < terms.k * terms.bid_max:
         warnings.append(f"a round can cost up to {terms.k * terms.bid_max:g}, which is more than the whole budget")
-    declared = {"terms": asdict(terms), "contexts": list(map(asdict, contexts)), "units": run.budget}
+    declared = {"terms": terms.saved(), "contexts": list(map(asdict, contexts)), "units": run.budget}
     database.create(directory, declared, run.state())
     return warnings
 

@@ -10,7 +10,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from flows.cli import campaigns, data, studies
+from flows.cli import cache, campaigns, data, studies
 from flows.cli.console import complain
 
 app = typer.Typer(
@@ -22,6 +22,7 @@ app = typer.Typer(
 )
 app.add_typer(studies.app)
 app.add_typer(data.app)
+app.add_typer(cache.app)
 app.add_typer(campaigns.app, name="campaign")
 
 

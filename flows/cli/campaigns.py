@@ -22,7 +22,7 @@ def init(
     budget: Annotated[float, typer.Option(help="The most that all payments together may come to.")],
     k: Annotated[int, typer.Option(help="The hires that a round needs.")],
     contexts: Annotated[
-        str, typer.Option(help="Names, each in [0, 1] or with its range: battery,distance=0:5000:clip,fans=0:9000:log.")
+        str, typer.Option(help="Each in [0, 1], with its range, or with its levels: battery,km=0:50:log,phone=a|b.")
     ],
     bid_max: Annotated[float, typer.Option(help="The highest bid allowed, and the highest payment.")],
     mechanism: Annotated[str, typer.Option(help="An on-line mechanism, named as in a study.")] = "adaptive",
@@ -32,11 +32,14 @@ def init(
     granularity: Annotated[int | None, typer.Option(help="Bins per context of that grid, instead of --alpha.")] = None,
 ) -> None:
     """Start a campaign."""
+    from etl.contexts import PREFIX, parse, parts_of
+    from etl.errors import InputError
+    from etl.limits import MAX_DIMS
     from flows.campaign import ledger
-    from flows.campaign.contexts import parse
     from mechanisms.live.run import Terms
 
-    declared = parse(contexts)
+    if len(declared := parse(contexts.split(","), "--contexts")) > MAX_DIMS:
+        raise InputError(f"--contexts: {len(declared)} contexts are more than the limit of {MAX_DIMS}")
     terms = Terms(
         mechanism=mechanism,
         budget=budget,
@@ -47,17 +50,18 @@ def init(
         alpha=alpha,
         granularity=granularity,
         unit=unit,
+        levels=parts_of(declared),
     )
     for warning in ledger.init(directory, terms, declared):
         console.Terminal().warn(warning)
-    columns = ", ".join(["worker_id", "bid", *(context.column for context in declared)])
+    columns = ", ".join(["worker_id", "bid", *(PREFIX + context.name for context in declared)])
     console.say(f"Started a campaign in {directory}. Bid files need the columns {columns}.")
 
 
 @app.command()
 def hire(
     directory: Directory,
-    bids: Annotated[str, typer.Argument(metavar="BIDS", help="worker_id, bid and a context_NAME per context.")],
+    bids: Annotated[str, typer.Argument(metavar="BIDS", help="worker_id, bid and a column per context.")],
     round_id: Round,
     out: File = None,
 ) -> None:
@@ -109,10 +113,8 @@ def export(directory: Directory, out: File = None) -> None:
 @app.command("inbox")
 def take_inbox(
     directory: Directory,
-    inbox: Annotated[
-        str, typer.Option(metavar="DIR", help="ClusterOptions bids-ROUND.csv and rewards-ROUND.csv arrive.")
-    ],
-    outbox: Annotated[str, typer.Option(metavar="DIR", help="ClusterOptions offers-ROUND.csv is written.")],
+    inbox: Annotated[str, typer.Option(metavar="DIR", help="Where bids-ROUND.csv and rewards-ROUND.csv arrive.")],
+    outbox: Annotated[str, typer.Option(metavar="DIR", help="Where offers-ROUND.csv is written.")],
     settle: Annotated[float, typer.Option(metavar="SECONDS", help="A file must be seen unchanged for this long.")] = 5,
     cron: Cron = None,
     every: Every = None,

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from pydantic.fields import FieldInfo
 
+from etl.errors import InputError
 from etl.ingest.kind import DumpKind
 from etl.kinds import KINDS
 from flows.cli import console
-from flows.cli.flags import Cache, Count, NoTracking, Out, Scheduler, Wait, cluster_options, with_flags
+from flows.cli.flags import OUT, Cache, Count, NoTracking, Out, Scheduler, Wait, cluster_options, with_flags
 from flows.cli.running import run_job
 from flows.validation import flag, validate
 
@@ -28,7 +29,8 @@ def _add_prepare_command(kind: DumpKind[Any]) -> None:
     @with_flags({name: _help(field) for name, field in kind.options.model_fields.items()}, "VALUE")
     def command(
         paths: Annotated[list[str], typer.Argument(metavar="PATH...", help="Files, folders, globs or archives.")],
-        out: Out,
+        out: Annotated[str | None, OUT] = None,
+        dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show how a sample of the dump is read.")] = False,
         scheduler: Scheduler = None,
         processes: Count = None,
         cache: Cache = None,
@@ -41,17 +43,22 @@ def _add_prepare_command(kind: DumpKind[Any]) -> None:
         from etl import prepare
         from etl.files import storage
 
-        cluster, out = cluster_options(scheduler, processes, cache, wait), storage.absolute(out)
         paths = [storage.absolute(path) for path in paths]
+        if dry_run:
+            console.say("\n".join(prepare.describe(kind.name, paths, options)))
+            return
+        if out is None:
+            raise InputError("give --out DIR, or --dry-run to only see how the dump would be read")
+        cluster, folder = cluster_options(scheduler, processes, cache, wait), storage.absolute(out)
         prepare.check(kind.name, paths, options)
 
         def work(runtime: "Runtime") -> "Prepared":
             from flows.pipeline import prepare_dataset
 
-            return prepare_dataset(kind.name, paths, options, out, runtime)
+            return prepare_dataset(kind.name, paths, options, folder, runtime)
 
         flow = None if no_tracking else (f"caci-prepare-{kind.name}", storage.name(paths[0]))
-        prepared = run_job(work, out, prepare.OUTPUTS, cluster, flow)
+        prepared = run_job(work, folder, prepare.OUTPUTS, cluster, flow)
         for rows, counts in kind.row_counts(prepared.quality).items():
             console.say(_counted(rows.capitalize(), counts))
         contexts = ", ".join(prepared.contexts)

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 
 Command = Callable[..., None]
 
-Out = Annotated[str, typer.Option(metavar="DIR", help="The output folder: local, or a URL such as s3://bucket/name.")]
+OUT = typer.Option(metavar="DIR", help="The output folder: local, or a URL such as s3://bucket/name.")
+Out = Annotated[str, OUT]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster.")]
 Count = Annotated[
     int | None,
@@ -24,7 +25,7 @@ Count = Annotated[
 ]
 Cache = Annotated[
     str | None,
-    typer.Option(metavar="DIR", help="ClusterOptions prepared data is kept. Default: $CACI_CACHE, or ~/.cache/caci."),
+    typer.Option(metavar="DIR", help="Where prepared data is kept. Default: $CACI_CACHE, or ~/.cache/caci."),
 ]
 Wait = Annotated[
     str | None,

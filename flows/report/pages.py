@@ -132,6 +132,6 @@ def _incentives(name: str, source: str, mechanism: str, audit: dict[str, Any], p
 
 def _map(name: str, positions: pd.DataFrame, manifest: dict[str, Any]) -> Drawing:
     dataset = manifest["datasets"][name]
-    caption = "ClusterOptions the workers are, and the task spot."
+    caption = "Where the workers are, and the task spot."
     title = f"{name} ({dataset['source']} data): the window from {dataset['quality']['window_start']}"
     return Drawing(stem(name, "map"), title, caption, "taxi_map", (positions, dataset["quality"]["spot"]), 4.6)

@@ -6,9 +6,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from etl.contexts import Context, parts_of
 from etl.errors import InputError
 from etl.files.digest import content_hash
-from etl.workers import read_workers
+from etl.workers import Wanted, read_workers
 from mechanisms.interface import Setting
 from mechanisms.simulation.fields import Field, FieldName, field
 from mechanisms.simulation.world import SyntheticCrowd, TableCrowd, World, available
@@ -34,13 +35,26 @@ class TableSource:
     path: str
     key: str
     users_own: bool
+    wanted: Wanted = Wanted()  # noqa: RUF009  (frozen)
+
+
+@dataclass(frozen=True)
+class Capacity:
+    """What a table can offer."""
+
+    contexts: dict[str, Context]  # those read, by name
+    usual: tuple[str, ...]  # the contexts of an experiment that picks none
+    possible: tuple[str, ...]  # those that one could pick
+    pool: int  # its distinct workers
+    slot: int  # the size of its largest slot
+    rows: int
 
 
 @dataclass(frozen=True)
 class LoadedTable:
     crowd: TableCrowd
     ids: Any  # an Arrow array of text, by person
-    contexts: tuple[str, ...]
+    capacity: Capacity
 
 
 @dataclass(frozen=True)
@@ -59,7 +73,10 @@ class WorldSpec:
     @property
     def identity(self) -> dict[str, Any]:
         """Its fields as JSON, with a table named by its content instead of its path."""
-        return vars(self) | {"origin": self.origin.key if isinstance(self.origin, TableSource) else vars(self.origin)}
+        if isinstance(self.origin, SyntheticSource):
+            return vars(self) | {"origin": vars(self.origin)}
+        declared = [vars(context) for context in self.origin.wanted.declared if context.name in self.contexts]
+        return vars(self) | {"origin": [self.origin.key, *declared]}
 
     def build(self) -> World:
         if isinstance(self.origin, SyntheticSource):
@@ -72,7 +89,7 @@ class WorldSpec:
 @lru_cache(maxsize=1)  # partitions come dataset by dataset
 def load(table: TableSource) -> LoadedTable:
     _with_contexts.cache_clear()
-    workers = read_workers(table.path)
+    workers = read_workers(table.path, table.wanted)
     ids, person, rows = workers.ids, workers.person, None
     if table.users_own:
         if content_hash(table.path) != table.key:
@@ -86,29 +103,21 @@ def load(table: TableSource) -> LoadedTable:
     ordered: dict[str, Any] = {
         name: values if rows is None else values[rows] for name, values in columns.items() if values is not None
     }
-    return LoadedTable(TableCrowd(**ordered), ids, workers.context_names)
+    crowd = TableCrowd(**ordered, levels=parts_of(workers.axes))
+    sizes = available(crowd, "offline") or 0, available(crowd, "online") or 0, len(person)
+    axes = {axis.name: axis for axis in workers.axes}
+    return LoadedTable(crowd, ids, Capacity(axes, workers.usual, workers.possible, *sizes))
 
 
 @lru_cache(maxsize=1)
 def _with_contexts(table: TableSource, contexts: tuple[str, ...]) -> TableCrowd:
-    loaded = load(table)
-    columns = [loaded.contexts.index(name) for name in contexts]
-    if columns == list(range(len(loaded.contexts))) and loaded.crowd.contexts.flags.c_contiguous:
-        return loaded.crowd
-    return replace(loaded.crowd, contexts=loaded.crowd.contexts.take(columns, axis=1))
-
-
-@dataclass(frozen=True)
-class Capacity:
-    """What a table can offer: its contexts, its distinct workers, the size of its largest slot, and its rows."""
-
-    contexts: tuple[str, ...]
-    pool: int
-    slot: int
-    rows: int
+    crowd, axes = load(table).crowd, capacity(table).contexts
+    columns = [list(axes).index(name) for name in contexts]
+    if columns == list(range(len(axes))) and crowd.contexts.flags.c_contiguous:
+        return crowd
+    levels = parts_of([axes[name] for name in contexts])
+    return replace(crowd, contexts=crowd.contexts.take(columns, axis=1), levels=levels)
 
 
 def capacity(table: TableSource) -> Capacity:
-    loaded = load(table)
-    pool, slot = available(loaded.crowd, "offline") or 0, available(loaded.crowd, "online") or 0
-    return Capacity(loaded.contexts, pool, slot, len(loaded.crowd.person))
+    return load(table).capacity

@@ -5,22 +5,26 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
-from pydantic import Field, StrictInt, create_model
+from pydantic import Field, StrictInt, create_model, field_validator
 
 from etl import generate, limits, prepare
+from etl.contexts import parse, plain_name
 from etl.errors import InputError
 from etl.files import folder, storage
-from etl.files.cache import key_of
+from etl.files.cache import STAND_INS, key_of
 from etl.files.digest import content_hash
 from etl.ingest.options import DumpOptions
 from etl.kinds import KINDS
 from etl.parallel import Processes
+from etl.workers import Wanted
 from flows.runtime.stages import Listener
 from flows.study.crowds import Capacity, SyntheticSource, TableSource, capacity
 from flows.validation import Section, Several
 from mechanisms.interface import Setting
 from mechanisms.kernels.draws import stream_key
 from mechanisms.simulation.fields import FieldName
+
+Picks = list[list[str] | None]  # the key `contexts` of each experiment on a dataset
 
 _SETTINGS: tuple[Setting, ...] = ("offline", "online")
 
@@ -35,6 +39,12 @@ class PreparedDataset:
     inputs: dict[str, str] = field(default_factory=dict)  # path to content hash
     quality: dict[str, Any] | None = None  # a dump's quality.json
     workers: str | None = None  # the path of a dump's prepared worker table
+
+    @property
+    def scales(self) -> list[str]:
+        """The ranges and levels of its contexts, declared or inferred, unless they are used as they are."""
+        axes = (axis for offer in self.capacities.values() for axis in offer.contexts.values())
+        return list(dict.fromkeys(str(axis) for axis in axes if not axis.bare))
 
 
 class Dataset(Section):
@@ -56,7 +66,7 @@ class Dataset(Section):
         """With absolute paths: those in the file start at `base`, and the one `given` by a flag replaces them."""
         return self
 
-    def check(self, name: str, seed: int) -> PreparedDataset | None:
+    def check(self, name: str, seed: int, picks: Picks) -> PreparedDataset | None:
         """Fail on what a quick check shows. Returns the dataset if it needs no preparing."""
         raise NotImplementedError
 
@@ -65,13 +75,23 @@ class SyntheticDataset(Dataset):
     dims: StrictInt = Field(2, ge=1, le=limits.MAX_DIMS)
     field: FieldName = "product"
 
-    def check(self, name: str, seed: int) -> PreparedDataset:
+    def check(self, name: str, seed: int, picks: Picks) -> PreparedDataset:
         source = SyntheticSource(self.field, self.dims, stream_key(seed, name, "field"))
         return PreparedDataset("synthetic", dict.fromkeys(_SETTINGS, source))
 
 
 class TableDataset(Dataset):
     path: str
+    contexts: Several[str] | None = None
+
+    @field_validator("contexts")
+    @classmethod
+    def _readable(cls, entries: list[str] | None) -> list[str] | None:
+        try:
+            parse(entries or [], "")
+        except InputError as error:
+            raise ValueError(str(error).removeprefix(": ")) from None
+        return entries
 
     @property
     def paths(self) -> list[str]:
@@ -80,8 +100,10 @@ class TableDataset(Dataset):
     def located(self, base: str, given: str | None) -> Self:
         return self.model_copy(update={"path": storage.absolute(self.path, base)})
 
-    def check(self, name: str, seed: int) -> PreparedDataset:
-        table = TableSource(self.path, content_hash(self.path), users_own=True)
+    def check(self, name: str, seed: int, picks: Picks) -> PreparedDataset:
+        picked = sorted({plain_name(context) for pick in picks for context in pick or []})
+        wanted = Wanted(tuple(parse(self.contexts or [], name)), tuple(picked), usual=not all(picks))
+        table = TableSource(self.path, content_hash(self.path), users_own=True, wanted=wanted)
         offers = dict.fromkeys(_SETTINGS, capacity(table))
         return PreparedDataset(self._source(), dict.fromkeys(_SETTINGS, table), offers, {table.path: table.key})
 
@@ -119,7 +141,7 @@ class DumpDataset(Dataset):
             raise InputError(f"the key 'path' is missing; add it, or pass --{self.kind}")
         return self.model_copy(update={"path": paths or None})
 
-    def check(self, name: str, seed: int) -> None:
+    def check(self, name: str, seed: int, picks: Picks) -> None:
         if self.path:
             prepare.check(self.kind, self.path, self.options)
 
@@ -144,7 +166,7 @@ class DumpDataset(Dataset):
     def _stand_in(self, cache: str, listener: Listener, processes: Processes) -> str:
         """The folder of a generated dump, which is written once and kept in the cache."""
         recipe = KINDS[self.kind].stand_ins[self.stand_in or "demo"]
-        home = storage.join(cache, "stand-ins", f"{self.kind}-{key_of(recipe)[:12]}")
+        home = storage.join(cache, STAND_INS, f"{self.kind}-{key_of(recipe)[:12]}")
         complete = folder.private(home, "complete")
         listener.note(f"Using a generated {self.kind} dump; pass --{self.kind} PATH to use a real one.")
         while not storage.exists(complete):
@@ -155,6 +177,7 @@ class DumpDataset(Dataset):
                         storage.write_bytes(complete, b"")
             except folder.BusyError:  # another command is writing the same dump
                 time.sleep(1)
+        storage.touch(complete)
         return home
 
 

@@ -74,7 +74,7 @@ class Plan:
 
     def cells_request(self, name: str) -> RunRequest | None:
         resolved = self.experiments[name]
-        if "caci" not in resolved.experiment.mechanisms:
+        if "caci" not in resolved.experiment.mechanisms or resolved.has_categories:
             return None
         return RunRequest(name, resolved.sizes[-1], 0, "cells", "caci", (max(resolved.experiment.budgets),))
 

@@ -26,7 +26,8 @@ def provenance(study: Study, plan: Plan, warnings: list[str]) -> dict[str, Any]:
         "study": study.resolved(),
         "experiments": {name: {"contexts": d.contexts, "workers": d.sizes} for name, d in plan.experiments.items()},
         "datasets": {
-            name: {"source": d.source, "inputs": d.inputs, "quality": d.quality} for name, d in datasets.items()
+            name: {"source": d.source, "inputs": d.inputs, "quality": d.quality, "scales": d.scales}
+            for name, d in datasets.items()
         },
         "warnings": warnings,
         "versions": {"caci": release(), "python": platform.python_version(), **{p: version(p) for p in _PACKAGES}},

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from etl import limits
+from etl.contexts import parts_of, plain_name
 from etl.errors import InputError
 from etl.files import storage
 from etl.workers import read_workers
@@ -52,6 +53,11 @@ class ResolvedExperiment:
     contexts: tuple[str, ...]
     sizes: list[int]  # of the pool, or on-line of a slot, ascending
     seed: int
+
+    @property
+    def has_categories(self) -> bool:
+        table = self.dataset.capacities.get(self.experiment.setting)
+        return table is not None and any(table.contexts[name].levels for name in self.contexts)
 
     @property
     def bytes_per_process(self) -> int:
@@ -117,7 +123,7 @@ def _check_run_count(study: Study) -> None:
 def _check_dataset(study: Study, name: str) -> PreparedDataset | None:
     dataset = study.datasets[name]
     try:
-        return dataset.check(name, study.seed)
+        return dataset.check(name, study.seed, [each.contexts for each in study.experiments if each.dataset == name])
     except OSError as error:
         cause = f"{', '.join(dataset.paths)}: {error.strerror or error}"
         raise InputError(f"{study.places.dataset(name, 'path')}: {cause}") from None
@@ -134,13 +140,16 @@ def resolve_experiment(
     else:
         assert offer is not None
         wanted = _check_contexts(
-            study, experiment, study.datasets[experiment.dataset].possible_contexts or offer.contexts
+            study, experiment, study.datasets[experiment.dataset].possible_contexts or offer.possible
         )
-        contexts = tuple(name for name in wanted or offer.contexts if name in offer.contexts)
+        contexts = tuple(name for name in wanted or offer.usual if name in offer.contexts)
         if lacking := ", ".join(name for name in wanted if name not in contexts):
             if not contexts:
                 raise InputError(f"{study.place(experiment, 'contexts')}: the dump has no {lacking}")
             warn(f"{experiment.name}: the dump has no {lacking}; using {', '.join(contexts)} only")
+    if len(contexts) > limits.MAX_DIMS:
+        problem = f"{experiment.dataset!r} has {len(contexts)} contexts; the limit is {limits.MAX_DIMS}, so pick some"
+        raise InputError(f"{study.place(experiment, 'contexts')}: {problem}")
     most = limits.MAX_WORKERS if offer is None else offer.slot if online else offer.pool
     asked = experiment.workers or [WORKERS_PER_SLOT if online else offer.pool if offer else SYNTHETIC_POOL]
     sizes, what = sorted({min(size, most) for size in asked}), "in its largest slot" if online else "in all"
@@ -152,14 +161,15 @@ def resolve_experiment(
     if max(asked) > most:
         warn(f"{experiment.name}: {experiment.dataset!r} has {most:,} workers {what}, not {max(asked):,}; using those")
     try:
-        check_grid(experiment.granularity or 1, len(contexts))
+        levels = parts_of([offer.contexts[name] for name in contexts]) if offer else ()
+        check_grid(experiment.granularity or 1, len(contexts), levels)
     except MechanismError as error:
         raise InputError(f"{study.place(experiment, 'granularity')}: {error}") from None
     return ResolvedExperiment(experiment, dataset, contexts, sizes, study.seed)
 
 
 def _check_contexts(study: Study, experiment: Experiment, known: tuple[str, ...]) -> list[str]:
-    wanted = [name.lower().removeprefix("context_") for name in experiment.contexts or []]
+    wanted = [plain_name(name) for name in experiment.contexts or []]
     for name in wanted:
         if name not in known:
             raise InputError(f"{study.place(experiment, 'contexts')}: no context {name!r}; {suggest(name, [*known])}")
@@ -181,7 +191,9 @@ def _check_sizes(study: Study, experiment: Experiment, dataset: PreparedDataset 
         use_cost = crowd.cost is not None and (crowd.bid is None or experiment.bids == "truthful")
         if (floors := crowd.cost if use_cost else crowd.bid) is not None:
             if floors.max() > experiment.bid_max or floors.min() <= 0:
-                read_workers(table.path, bid_max=experiment.bid_max)  # fails with the line, if it can tell
+                read_workers(
+                    table.path, table.wanted, bid_max=experiment.bid_max
+                )  # fails with the line, if it can tell
                 raise InputError(f"{table.path}: costs that serve as bids must lie in (0, {experiment.bid_max:g}]")
             lowest = np.sort(floors)[: experiment.k]
             if use_cost and experiment.bids == "markup":  # about the least markup that so many workers draw

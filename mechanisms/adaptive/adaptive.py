@@ -35,7 +35,7 @@ class Adaptive(Mechanism):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self.model = Model(task.dims, task.returning)
+        self.model = Model(task.dims, task.returning, task.levels)
         self.survey_slot = 0
 
     def score(self, workers: Workers) -> Floats:

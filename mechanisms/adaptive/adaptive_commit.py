@@ -31,7 +31,7 @@ class AdaptiveCommit(Mechanism):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self.model = Model(task.dims, returning=True)
+        self.model = Model(task.dims, returning=True, levels=task.levels)
         self.exploring, self.planned = True, 0.0
         self.latest = np.zeros(0, np.int64)
 
@@ -69,6 +69,6 @@ class AdaptiveCommit(Mechanism):
         It falls like 1 / hires, so the sum of cost and loss is least when exploring has taken this same share.
         """
         surface = self.model.surface
-        means, errors = surface.planes.at(surface.contexts)
+        means, errors = surface.at(surface.contexts)
         revealed = self.model.people.trust**2 * surface.noise  # the variance of ability that one hire takes away
         return float((_CONTEXT_LOSS * (errors**2).mean() + _PERSON_LOSS * revealed) / ((means**2).mean() + 1e-12))

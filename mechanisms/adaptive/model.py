@@ -135,14 +135,14 @@ class Model:
         returns: hires per person. Like `lift`, it is as of the last fit.
     """
 
-    def __init__(self, dims: int, returning: bool) -> None:
-        self.surface, self.people = Surface(dims), People()
+    def __init__(self, dims: int, returning: bool, levels: tuple[int, ...] = ()) -> None:
+        self.surface, self.people = Surface(dims, levels), People()
         self.returning = returning
         self.seen, self.earned, self.due = 0, 0.0, 1
         self.lift, self.returns = 0.0, 1.0
 
     def candidates(self, workers: Workers) -> Candidates:
-        return Candidates(workers.ids, workers.contexts, *self.surface.planes.at(workers.contexts))
+        return Candidates(workers.ids, workers.contexts, *self.surface.at(workers.contexts))
 
     def arrays(self, rewards: int = 0) -> ModelArrays:
         """The model for compiled code, with room for so many more rewards. Pass what that learns to `update_from`."""

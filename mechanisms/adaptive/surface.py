@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from mechanisms.adaptive.categories import Categories
 from mechanisms.adaptive.gaussian_process import GaussianProcess
 from mechanisms.adaptive.planes import Planes
 from mechanisms.adaptive.tree import CONTEXT, TOTAL, WEIGHT, grow
@@ -30,7 +31,8 @@ class Surface:
         dispersion: that variance over what rewards of only 0 and 1 would have.
     """
 
-    def __init__(self, dims: int) -> None:
+    def __init__(self, dims: int, levels: tuple[int, ...] = ()) -> None:
+        self.categories = Categories(levels)
         self.sites = np.zeros((0, CONTEXT + dims))
         self.size, self.capacity = 0, min(_MOST_SITES, _MOST_NUMBERS // (CONTEXT + dims))
         self.process, self.planes = GaussianProcess(dims), Planes(dims)
@@ -45,6 +47,10 @@ class Surface:
     def contexts(self) -> Floats:
         return self.sites[: self.size, CONTEXT:].copy()
 
+    def at(self, contexts: Floats) -> tuple[Floats, Floats]:
+        """The mean ability at each context, and its standard error."""
+        return self.planes.at(self.categories.placed(contexts))
+
     def reserve(self, rewards: int) -> None:
         """Have rows for so many more rewards, which `room` must allow."""
         if self.size + rewards > len(self.sites):
@@ -54,15 +60,21 @@ class Surface:
 
     def merge(self) -> None:
         """Make room: replace the sites in each box of a fine tree by one at their centre of weight."""
-        _, boxes = grow(
-            self.sites[: self.size], self.size // _MIN_MERGE_FACTOR, self.process.length_scales, self.process.variance
-        )
+        sites, process = self.sites[: self.size], self.process
+        self.categories.count(sites)
+        placed = self.categories.placed(sites, CONTEXT)
+        tree, boxes = grow(placed, self.size // _MIN_MERGE_FACTOR, process.length_scales, process.variance)
         merged = np.column_stack([boxes.weights, boxes.totals, boxes.centres]).compress(boxes.weights > 0, axis=0)
-        self.sites, self.size = merged, len(merged)
+        members = tree.order[tree.starts[boxes.nodes[boxes.weights > 0]]]
+        for axis in self.categories.parts:  # levels have no centre, and those in one box are alike
+            merged[:, CONTEXT + axis] = sites[members, CONTEXT + axis]
+        self.sites, self.size, self.categories.counted = merged, len(merged), len(merged)
 
     def fit(self, steps: int) -> None:
         """Cut the space anew and fit the boxes' mean rewards, moving the kernel's parameters by so many steps."""
-        sites = self.sites[: self.size]
+        self.categories.count(self.sites[: self.size])
+        self.categories.revise(self.noise)
+        sites = self.categories.placed(self.sites[: self.size], CONTEXT)
         weight, total = float(sites[:, WEIGHT].sum()), float(sites[:, TOTAL].sum())
         leaves = min(_FEWEST_BOXES + int(2 * math.sqrt(weight)), _MOST_BOXES)
         tree, boxes = grow(sites, leaves, self.process.length_scales, self.process.variance)

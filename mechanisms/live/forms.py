@@ -131,7 +131,18 @@ def _adaptive_fields(mechanism: Adaptive) -> list[Field]:
         Field("model.people.misses", float, (len(TRUSTS),)),
         Field("model.people.trust", float, high=max(TRUSTS)),
         Field("model.people.away", int, attribute="model.people.unloaded"),
+        *_category_fields(sum(mechanism.task.levels)),
     ]
+
+
+def _category_fields(levels: int) -> list[Field]:
+    fields = [
+        Field("model.surface.categories.weights", float, (levels,)),
+        Field("model.surface.categories.totals", float, (levels,)),
+        Field("model.surface.categories.places", float, (levels,), high=1),
+        Field("model.surface.categories.counted", int),
+    ]
+    return fields if levels else []
 
 
 def _adaptive_rules(mechanism: Adaptive) -> Iterator[tuple[Any, str]]:
@@ -140,6 +151,7 @@ def _adaptive_rules(mechanism: Adaptive) -> Iterator[tuple[Any, str]]:
     yield mechanism.survey_slot <= (mechanism.t if model.seen else 0), "the survey follows a fit"
     yield surface.size <= len(surface.sites) <= surface.capacity, "size ≤ the rows of sites ≤ capacity"
     yield min(model.seen, 1) <= surface.size <= model.seen, "the sites hold the rewards seen"
+    yield surface.categories.counted <= surface.size, "the sites counted by level are there"
     weights, totals = surface.sites[:, WEIGHT], surface.sites[:, TOTAL]
     yield (totals <= weights * (1 + _ROUNDING)).all(), "no site's rewards exceed its weight"
     yield (surface.sites[:, CONTEXT:] <= 1 + _ROUNDING).all(), "the sites' contexts lie in [0, 1]"

@@ -1,6 +1,7 @@
 """Run a mechanism on real bids, round by round."""
 
 import operator
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -23,6 +24,7 @@ class Recruiter:
         seed: the source of all randomness.
         alpha, granularity: the grid of the mechanisms that have one.
         unit: if given, every payment is a multiple of it, and a bid counts as the least multiple that covers it.
+        levels: for each context, its number of levels n if it is a category, or else 0. Give level i as (i + 0.5) / n.
 
     >>> recruiter = Recruiter("cheapest", budget=10, k=1, dims=1, bid_max=1)
     >>> recruiter.hire(["ann", "bo"], [[0.2], [0.9]], [0.5, 0.25])
@@ -44,6 +46,7 @@ class Recruiter:
         alpha: float = 1.0,
         granularity: int | None = None,
         unit: float | None = None,
+        levels: Sequence[int] = (),
     ) -> None:
         terms = Terms(
             mechanism=mechanism,
@@ -55,6 +58,7 @@ class Recruiter:
             alpha=float(alpha),
             granularity=None if granularity is None else operator.index(granularity),
             unit=None if unit is None else float(unit),
+            levels=tuple(map(operator.index, levels)),
         )
         self._run = LiveRun(terms)
         # worker -> round -> (was exploration, *context), oldest round first

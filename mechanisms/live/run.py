@@ -6,7 +6,7 @@ It does not remember whose outcomes are awaited: `Recruiter` keeps that in memor
 import hashlib
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from fractions import Fraction
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -28,6 +28,7 @@ from mechanisms.registry import resolve
 from mechanisms.workers import Workers
 
 FORMAT_VERSION = 1
+_MOST_LEVELS = 1000
 
 WorkerIds = Sequence[int] | Sequence[str] | NDArray[Any]
 
@@ -61,6 +62,15 @@ class Terms:
     alpha: float
     granularity: int | None
     unit: float | None
+    levels: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "levels", tuple(self.levels) if any(self.levels) else ())  # JSON gives a list
+
+    def saved(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "levels"} | (
+            {"levels": list(self.levels)} if self.levels else {}
+        )
 
 
 class Round(NamedTuple):
@@ -89,6 +99,10 @@ class LiveRun:
         for name in ("k", "dims", "granularity"):
             if (value := getattr(terms, name)) is not None and not (isinstance(value, int) and value >= 1):
                 raise MechanismError(f"{name} must be a whole number of at least 1, not {value!r}")
+        if terms.levels and not (
+            len(terms.levels) == terms.dims and all(type(n) is int and 0 <= n <= _MOST_LEVELS for n in terms.levels)
+        ):
+            raise MechanismError(f"levels must have a whole number from 0 to {_MOST_LEVELS} for each of the contexts")
         if not 0 < terms.alpha <= 100:
             raise MechanismError(f"alpha must lie above 0 and at most at 100, not {terms.alpha}")
         budget = in_bid_max(terms.budget, terms.bid_max)
@@ -104,6 +118,7 @@ class LiveRun:
             alpha=terms.alpha,
             granularity=terms.granularity or 0,
             argument=argument,
+            levels=terms.levels,
         )
         self.mechanism = kind(task)
         self.rounds = 0
@@ -165,7 +180,7 @@ class LiveRun:
 
     def state(self) -> dict[str, Any]:
         progress = {"left": self.left, "rounds": self.rounds, "learned": state.save(self.mechanism)}
-        return {"format_version": FORMAT_VERSION, "terms": asdict(self.terms), **progress}
+        return {"format_version": FORMAT_VERSION, "terms": self.terms.saved(), **progress}
 
     @classmethod
     def from_state(cls, saved: dict[str, Any]) -> "LiveRun":

@@ -38,7 +38,7 @@ class CellBaseline(Baseline):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self.tally = Grid(task.granularity, task.dims)
+        self.tally = Grid(task.granularity, task.dims, task.levels)
         self.overall_mean = 0.0
 
     def learn_means(self, population: Workers, ability: Floats) -> None:

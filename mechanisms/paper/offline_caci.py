@@ -24,7 +24,7 @@ import math
 
 import numpy as np
 
-from mechanisms.grid import Grid, Tally
+from mechanisms.grid import Grid, Tally, cell_count
 from mechanisms.interface import Mechanism, Task
 from mechanisms.kernels.arrays import Flags, Floats, Ints
 from mechanisms.kernels.compiled import compiled
@@ -127,13 +127,13 @@ class OfflineCaci(Mechanism):
     @staticmethod
     def _partition(task: Task) -> tuple[Tally, int]:
         """An empty tally, and d^M."""
-        return Grid(task.granularity, task.dims), task.granularity**task.dims
+        return Grid(task.granularity, task.dims, task.levels), cell_count(task.granularity, task.dims, task.levels)
 
     def _members(self, workers: Workers) -> tuple[Ints, Ints]:
         """The `members` and `edges` of `pick_round_robin`."""
 
         def group() -> tuple[Ints, Ints]:
-            cells = workers.cells(self.task.granularity)
+            cells = workers.cells(self.task.granularity, self.task.levels)
             order = np.argsort(cells.astype(np.min_scalar_type(cells.max())), kind="stable")
             return order, np.concatenate([[0], np.flatnonzero(np.diff(cells[order])) + 1, [len(order)]])
 

@@ -26,7 +26,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from mechanisms.cell_scores import CellStats, mean_and_count, score_by_cell
-from mechanisms.grid import Grid
+from mechanisms.grid import Grid, cell_count
 from mechanisms.interface import Mechanism, Task
 from mechanisms.kernels.arrays import Floats, Ints
 from mechanisms.kernels.compiled import compiled
@@ -52,7 +52,7 @@ class OnlineCaci(Mechanism):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)  # line 2
-        self.tally = Grid(task.granularity, task.dims)
+        self.tally = Grid(task.granularity, task.dims, task.levels)
 
     def explore(self, workers: Workers) -> Ints:
         """Lines 3 to 5: those returned are hired at b_max.
@@ -63,7 +63,8 @@ class OnlineCaci(Mechanism):
             return np.zeros(0, np.int64)
         order = shuffled(self.task.seed, 1, len(workers))
         first_of_cell = np.zeros(len(order), np.bool_)
-        first_of_cell[np.unique(workers.cells(self.task.granularity)[order], return_index=True)[1]] = True
+        cells = workers.cells(self.task.granularity, self.task.levels)
+        first_of_cell[np.unique(cells[order], return_index=True)[1]] = True
         hires = max(self.task.k, min(int(first_of_cell.sum()), int(self.task.budget)))
         return np.concatenate([order[first_of_cell], order[~first_of_cell]])[:hires]
 
@@ -81,4 +82,4 @@ class OnlineCaci(Mechanism):
 
     def _budget_sharing_key(self) -> Hashable:
         bins = self.task.granularity
-        return bins, min(int(self.task.budget), bins**self.task.dims)
+        return bins, min(int(self.task.budget), cell_count(bins, self.task.dims, self.task.levels))

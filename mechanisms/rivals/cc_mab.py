@@ -42,7 +42,7 @@ class CcMab(Mechanism):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self.tally = Grid(granularity(task.budget / task.k, 1.0, task.dims), task.dims)
+        self.tally = Grid(granularity(task.budget / task.k, 1.0, task.dims), task.dims, task.levels)
 
     def explore(self, workers: Workers) -> Ints:
         cells, picks = self.tally.cells(workers), np.empty(len(workers) + 1, np.int64)

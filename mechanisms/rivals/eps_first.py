@@ -33,7 +33,7 @@ class EpsFirst(Mechanism):
     @staticmethod
     def _exploration(task: Task) -> tuple[Tally, int]:
         """An empty tally, and the number of slots that explore."""
-        tally = Grid(task.granularity, task.dims) if task.pool is None else Tally(task.pool)
+        tally = Grid(task.granularity, task.dims, task.levels) if task.pool is None else Tally(task.pool)
         return tally, int(exact(exploring_share(task.argument)) * exact(task.budget) // task.k)
 
     def explore(self, workers: Workers) -> Ints:

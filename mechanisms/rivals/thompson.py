@@ -23,7 +23,7 @@ class Thompson(Mechanism):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self.tally = Grid(task.granularity, task.dims)
+        self.tally = Grid(task.granularity, task.dims, task.levels)
 
     def score(self, workers: Workers) -> Floats:
         return score_by_cell(posterior_draw, self.tally, self.task, self.t, workers)

@@ -26,6 +26,7 @@ class AdaptiveBatch(NamedTuple):
     lookup: PlaneLookup
     weights: ScoreWeights
     contexts: Floats  # (rows, dims)
+    placed: Floats  # (rows, dims): the same, with each level of a category at its place
     k: int
     cutoff: float  # the ratio under which lie all workers who were left out of the slots; 0 if none was
     positions: Ints  # (N,): 0 to N - 1
@@ -44,7 +45,7 @@ def _auction_batch(ledger: LedgerArrays, slots: SlotArrays, batch: AdaptiveBatch
         bids = slots.scaled_bids[start:stop]
         candidates = Candidates(slots.ids[start:stop], batch.contexts[start:stop], batch.means, batch.errors)
         if s == 0 or start != slots.starts[s - 1]:
-            look_up(batch.lookup, candidates.contexts, candidates.means, candidates.errors)
+            look_up(batch.lookup, batch.placed[start:stop], candidates.means, candidates.errors)
         score_candidates(model, batch.weights, candidates, scores)
         if batch.cutoff > 0:
             reached = 0
@@ -80,7 +81,8 @@ def _run_batch(mechanism: Adaptive, ledger: Ledger, slots: Slots) -> None:
     arrays, lookup = model.arrays(k * len(slots)), model.surface.planes.lookup()
     size = int((slots.arrays.stops - slots.arrays.starts).max())
     space = (np.arange(size), *np.empty((3, size)))
-    batch = AdaptiveBatch._make((arrays, lookup, mechanism.weights, slots.workers.contexts, k, cutoff, *space))
+    contexts = slots.workers.contexts, model.surface.categories.placed(slots.workers.contexts)
+    batch = AdaptiveBatch._make((arrays, lookup, mechanism.weights, *contexts, k, cutoff, *space))
     model.update_from(arrays, ledger.run(_auction_batch, slots, batch, ledger.buffers)[1])
     mechanism.t = ledger.played + 1
     mechanism.fit_if_due()

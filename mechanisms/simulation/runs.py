@@ -15,7 +15,7 @@ from mechanisms.registry import resolve
 from mechanisms.rivals.random import Random
 from mechanisms.simulation.fast_paths import run_slots
 from mechanisms.simulation.ledger import EXPLORE_SPENT, LAST_SLOT, PLAYED, REWARD, SPENT, Hires, Ledger
-from mechanisms.simulation.world import Slots, World
+from mechanisms.simulation.world import Slots, TableCrowd, World
 
 # What the runs that share a drawing of the world may hold together. More runs than that draw it again.
 _MEMORY_BYTES = 200 * 2**20
@@ -58,6 +58,7 @@ def create(world: World, run: Run) -> Mechanism:
         pool=world.size if world.setting == "offline" else None,
         returning=world.returning,
         argument=argument,
+        levels=world.crowd.levels if isinstance(world.crowd, TableCrowd) else (),
     )
     return kind(task)
 
@@ -152,8 +153,8 @@ def learned_cells(world: World, run: Run) -> CellMeans | None:
         return None
     _run_to_end(world, [simulation])
     workers, ability = world.population
-    truth = Grid(grid.bins, world.dims)
+    truth = Grid(grid.bins, world.dims, grid.levels)
     truth.add(workers, ability)
-    cells, rows = np.unique(workers.cells(grid.bins), return_index=True)
+    cells, rows = np.unique(workers.cells(grid.bins, grid.levels), return_index=True)
     mine, true = grid.cells(workers[rows]), truth.cells(workers[rows])
     return CellMeans(grid.bins, cells, grid.counts[mine], grid.means(np.nan)[mine], truth.means(np.nan)[true])

@@ -40,6 +40,7 @@ class TableCrowd:
     slot: Ints | None = None
     reviews: Ints | None = None  # with `good_reviews`: rewards are drawn from these without replacement
     good_reviews: Ints | None = None
+    levels: tuple[int, ...] = ()  # as in `Task`
 
     @cached_property
     def first_rows(self) -> Ints:

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from etl.contexts import parse
 from flows.campaign import ledger
-from flows.campaign.contexts import parse
 from mechanisms import Recruiter
 from mechanisms.live.run import Terms
 
@@ -58,7 +58,7 @@ def ledger_age(people):
     rng, seconds = np.random.default_rng(0), []
     terms = {"budget": 1e6, "k": 40, "dims": 1, "bid_max": 1.0, "seed": 0, "alpha": 1.0, "granularity": None}
     with tempfile.TemporaryDirectory() as home:
-        ledger.init(home, Terms(mechanism="adaptive", unit=0.0001, **terms), parse("a"))
+        ledger.init(home, Terms(mechanism="adaptive", unit=0.0001, **terms), parse(["a"], ""))
         bids, rewards = Path(home, "bids.csv"), Path(home, "rewards.csv")
         for number in range(1000):
             rows = zip(

@@ -18,9 +18,11 @@ from etl.generate import generate
 from etl.options import TaxiOptions
 from etl.reading import listing
 from etl.reading.archives import Walk
+from etl.reading.delimited import join_quoted
 from etl.reading.encoding import guess
 from etl.taxi import parser as taxi_parser
-from etl.taxi.recognise import head_of, recognise
+from etl.taxi.head import head_of
+from etl.taxi.survey import layout_of
 from etl.workers import read_workers
 from etl.yelp import layout as yelp_layout
 from etl.yelp import parser as yelp_parser
@@ -165,7 +167,7 @@ def document(path):
 def test_the_fast_path_for_fixes_agrees_with_the_rule(tmp_path, pattern):
     text = fixes_text(pattern).replace("粤", "Y")
     head = head_of(document(write(tmp_path / "f", text)))
-    layout = recognise(head, TaxiOptions()).layout
+    layout = layout_of(head, TaxiOptions(), [])[0]
     chunk = mutated_lines(text.encode().split(b"\n")[:-1], 4000)
     if layout.separator == "|":
         chunk = memoryview(bytes(byte for byte in chunk if byte < 128))
@@ -180,7 +182,7 @@ def test_the_fast_path_for_fixes_agrees_with_the_rule(tmp_path, pattern):
         found |= {
             line: (name, *fix) for name, *fix, line in zip(ids, *(c.tolist() for c in fixes.columns), strict=True)
         }
-    lines = [head.decode(line) for line in bytes(chunk).split(b"\n")[:-1]]
+    lines = [head.decode(line) for line in join_quoted(bytes(chunk).split(b"\n")[:-1])]
     fixes = {at: fix for at, line in enumerate(lines) if (fix := layout.fix(line))}
     expected = {at: (taxi_parser._vehicle_name(fix.vehicle.encode()), *fix[1:]) for at, fix in fixes.items()}
     for at, line in enumerate(bytes(chunk).split(b"\n")):

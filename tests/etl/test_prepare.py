@@ -46,7 +46,7 @@ def big(tmp_path_factory):
 
 
 def parts(cache):
-    return {path: path.stat().st_mtime_ns for path in cache.glob("parts/*/receipt")}
+    return {path: path.stat().st_ino for path in cache.glob("parts/*/receipt")}
 
 
 def test_the_same_content_is_reused_wherever_it_lies(dump, cache, tmp_path):

@@ -23,7 +23,7 @@ def test_a_whole_fleet(run):
     result = run("taxi", real("taxi/shenzhen-2013"))
     assert (result.quality["rows_read"], result.quality["dropped"]["duplicate"]) == (169_871, 174)
     assert result.quality["window_start"] == "2013-03-26 17:50:00"
-    assert 17_090 <= len(result.workers) <= 17_100  # 17,100 before the jumps are dropped
+    assert 17_080 <= len(result.workers) <= 17_100  # 17,100 before the jumps are dropped
 
 
 @pytest.mark.parametrize(

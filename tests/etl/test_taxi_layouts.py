@@ -207,8 +207,9 @@ def test_another_file_settles_the_order_of_dates(run, tmp_path):
 
 @pytest.mark.parametrize("columns", ["-,id,time,-,lon,lat", "id=2,time=3", "id=B,time=C"])
 def test_columns_settle_what_the_content_cannot(run, tmp_path, columns):
-    path = write(tmp_path / "dump", fixes_text("fleet7,{id}," + TIME + ",2011-05-01 00:00:00," + WHERE, "a,b,c,d,e,f"))
-    with pytest.raises(InputError, match=r"cannot tell.*--columns"):
+    pattern = "fleet7,{id}," + TIME + ",{t:%Y-%m-%d %H:%M}:40," + WHERE
+    path = write(tmp_path / "dump", fixes_text(pattern, "a,b,c,d,e,f"))
+    with pytest.raises(InputError, match=r"cannot tell.*\n  --columns"):
         run("taxi", path)
     assert_the_three_vehicles(run("taxi", path, columns=columns))
 
@@ -223,7 +224,7 @@ def test_columns_settle_what_the_content_cannot(run, tmp_path, columns):
         (fixes_text(PLAIN + "," + WHERE + "," + TIME), {}, "trips"),
         (fixes_text("{id},40651.5," + WHERE), {}, "no time in a known spelling.*line 1 reads"),
         (fixes_text("{id},3,{t:%H:%M:%S}," + WHERE, "id,day,time,lon,lat"), {}, "is not a time"),
-        (fixes_text(TIME + "," + WHERE + ",35"), {}, "whether the vehicle's id is"),
+        (fixes_text(TIME + "," + WHERE + ",35"), {}, "cannot tell who is who"),
     ],
 )
 def test_refusals_name_the_cause(run, tmp_path, text, options, cause):
@@ -243,7 +244,7 @@ def test_a_column_that_numbers_the_rows(run, tmp_path):
         return write(tmp_path / "dump", "".join(f"{at},{line}" for at, line in enumerate(text.splitlines(True))))
 
     assert_the_three_vehicles(run("taxi", numbered(fixes_text())))
-    assert "count up row by row" in run("taxi", numbered(fixes_text(TIME + "," + WHERE) * 2)).prepared.warnings[0]
+    assert "only numbered the rows" in run("taxi", numbered(fixes_text(TIME + "," + WHERE) * 2)).prepared.warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -35,8 +35,11 @@ def fleet(tmp_path_factory):
         ([(0, 0), (10, 0.0049), (20, 0)], []),  # 196 km/h
         ([(0, 0), (10, 0.0051), (20, 0)], [(2, "jump")]),  # 204 km/h
         ([(0, 0), (10, 0.01), (20, 0.02)], []),  # skipping it is too fast as well
-        ([(0, 0), (10, 0.01), (200, 0.01)], []),
-        ([(0, 0.05), (10, 0), (20, 0)], []),  # nothing reaches the first fix
+        ([(0, 0), (200, 0), (210, 0.01), (400, 0.01), (410, 0.01), (420, 0.01)], [(1, "jump"), (2, "jump")]),
+        ([(0, 0), (10, 0), (20, 0.05), (30, 0.05)], []),  # either half could be the true one
+        ([(0, 0.05), (10, 0), (20, 0)], [(1, "jump")]),
+        ([(0, 0), (10, 0), (20, 0.05)], [(3, "jump")]),
+        ([(0, 0), (10, 0), (20, 0.05), (30, 0.05), (40, 0), (50, 0)], [(3, "jump"), (4, "jump")]),
         ([(0, 0.0002), (0, 0.0001), (0, 0.0001)], [(1, "duplicate"), (3, "duplicate")]),
         ([(0, 5), (0, 0), (10, 0)], [(1, "out_of_area")]),  # so the second is no duplicate
         ([(20, 0), (10, 0.01), (10, 0.01), (0, 0)], [(2, "jump"), (3, "duplicate")]),
@@ -70,6 +73,10 @@ def test_against_the_rules_written_out_in_pandas(run, fleet):
         return km / (b["t"] - a["t"]) * 3600 > 200
 
     jumps = fast(before, fixes) & fast(fixes, after) & ~fast(before, after)
+    rest = fixes[~jumps]
+    two_before, before, after, two_after = (rest.groupby("id")[["t", "lon", "lat"]].shift(n) for n in (2, 1, -1, -2))
+    jumps |= before["t"].isna() & fast(rest, after) & two_after["t"].notna() & ~fast(after, two_after)
+    jumps |= after["t"].isna() & fast(before, rest) & two_before["t"].notna() & ~fast(two_before, before)
     kept = fixes[~jumps]
     assert (result.quality["dropped"]["jump"], result.quality["rows_kept"]) == (jumps.sum(), len(kept))
     assert jumps.any()

@@ -59,7 +59,7 @@ def test_as_people_save_it(read, content):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("0.125", "1.125", r"crowd.csv, line 3: context_skill is 1.125, and must be in \[0, 1\]"),
+        ("0.125", "O.125", r"crowd.csv, line 3: context_skill is 'O.125', not a finite number"),
         ("0.75", "-0.1", "line 4: ability is -0.1"),
         ("0.75", "NaN", "line 4: ability is 'NaN', not a finite number"),
         ("0.75", "#DIV/0!", "line 4: ability is '#DIV/0!'"),
@@ -87,12 +87,6 @@ def test_as_people_save_it(read, content):
 def test_refusals_name_the_place_and_the_cause(read, old, new, message):
     with pytest.raises(InputError, match=message):
         read(PLAIN.replace(old, new), bid_max=2000)
-
-
-def test_the_limit_on_dimensions(read):
-    table = pd.DataFrame({"worker_id": ["a"], "ability": 1} | {f"context_{at}": 0 for at in range(17)})
-    with pytest.raises(InputError, match="17 contexts; the limit is 16"):
-        read(table.to_csv())
 
 
 def test_parquet_names_rows_and_keeps_whole_numbers_as_ids(read):

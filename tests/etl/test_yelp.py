@@ -218,3 +218,26 @@ def test_spellings_of_values():
     assert {values.count(each) for each in ("", "3.5", "3.000", True, None, math.inf)} == {values.BAD}
     assert values.elite_years("2,015,201,6") == values.BAD  # a spreadsheet took the list for a number
     assert values.identifier("#NAME?") == ""
+
+
+@pytest.mark.parametrize("between", [" ", ";", "|", "; "])
+@pytest.mark.parametrize("scanned_from", [0, 2**40])
+def test_friends_split_otherwise_than_by_commas(run, tmp_path, monkeypatch, between, scanned_from):
+    monkeypatch.setattr("etl.yelp.parser.SCANNED_FROM_BYTES", scanned_from)
+    users = [user | {"friends": user["friends"].replace(", ", between).replace("None", "\\N")} for user in USERS]
+    result = run("yelp", write(tmp_path / "u", json_lines(users)), write(tmp_path / "r", json_lines(REVIEWS)))
+    assert result.workers["friends"].to_dict() == {"007": 0, "-x1": 1, "carol": 3}
+
+
+def test_csv_with_backslashes_before_quotes(run, tmp_path):
+    reviews = "review_id,user_id,text,useful,funny,cool\n" + "".join(
+        f'r{at},carol,"a \\"good\\", cheap \\"one",{at},0,0\n' for at in range(5)
+    )
+    result = run("yelp", write(tmp_path / "u", json_lines(USERS)), write(tmp_path / "r", reviews))
+    assert result.workers.loc["carol", ["reviews", "good_reviews"]].tolist() == [5, 2]
+
+
+def test_users_merged_with_reviews_are_refused_as_such(run, tmp_path):
+    merged = pd.DataFrame(REVIEWS).merge(pd.DataFrame(USERS).assign(useful=1, funny=1, cool=1), on="user_id")
+    with pytest.raises(InputError, match="merged in one table"):
+        run("yelp", write(tmp_path / "merged.csv", merged.to_csv(index=False)))

@@ -61,7 +61,7 @@ def test_a_wrong_dataset(caci, tmp_path, dataset, message):
     [
         ("bid", 1.5, "bid"),
         ("bid", 0, "bid"),
-        ("context_a", 1.2, "context_a"),
+        ("context_a", float("inf"), "context_a"),
         ("ability", np.nan, "ability"),
         ("worker_id", "000", "000"),
     ],

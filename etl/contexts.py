@@ -1,0 +1,188 @@
+"""Contexts as people have them, and how they are placed in [0, 1]. One grammar serves tables and campaigns.
+
+    battery                     as it is, or for a table inferred from its column
+    distance=0:5000:log:clip    a number in natural units
+    phone=basic|mid|flagship    a category
+
+A blank number stands at 1/2. A category of n levels has n + 1 equal parts of the axis, the last for blanks and for
+values that it does not list. Mechanisms are told `parts`, so that they do not take the levels for ordered.
+"""
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from etl.errors import InputError
+from etl.limits import MAX_LEVELS
+from etl.reading import numbers
+from etl.reading.delimited import normal_name
+from etl.reading.tables import Table
+
+Floats = NDArray[np.float64]
+
+PREFIX = "context_"
+# A score must not see the bid or the outcome, so these columns are never taken for contexts.
+RESERVED = frozenset({"worker_id", "ability", "bid", "cost", "reward", "good_reviews"})
+_YES_NO = {
+    **dict.fromkeys(["yes", "y", "true", "t", "1", "是"], "yes"),
+    **dict.fromkeys(["no", "n", "false", "f", "0", "否"], "no"),
+}
+_FORMS = "NAME, NAME=LOW:HIGH with LOW < HIGH and perhaps :log or :clip, or NAME=A|B|C"
+
+
+@dataclass(frozen=True)
+class Context:
+    name: str
+    low: float = 0.0
+    high: float = 1.0
+    log: bool = False  # for counts with a long tail, which plain scaling would put in one cell
+    clip: bool = False  # take a value outside the range as the nearer end, instead of refusing it
+    levels: tuple[str, ...] = ()  # of a category
+    bare: bool = False  # only its name was given
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "levels", tuple(self.levels))  # JSON gives a list
+
+    def __str__(self) -> str:
+        if self.levels:
+            return f"{self.name}={'|'.join(self.levels)}"
+        return f"{self.name}={self.low:.15g}:{self.high:.15g}{':log' * self.log}{':clip' * self.clip}"
+
+    @property
+    def parts(self) -> int:
+        """Of its axis, if it is a category; else 0."""
+        return len(self.levels) + bool(self.levels)
+
+    def column_among(self, columns: Sequence[str]) -> str | None:
+        """context_NAME, or else NAME."""
+        for wanted in [PREFIX + self.name, *([] if self.name in RESERVED else [self.name])]:
+            alike = [name for name in columns if name.replace("_", "") == wanted.replace("_", "")]
+            if alike:
+                return wanted if wanted in alike else alike[0]
+        return None
+
+    def scaled(self, table: Table) -> Floats:
+        column = self._column(table)
+        if self.levels:
+            return self._placed(table, column)
+        # 90% is 90 on a scale to 100 and 0.9 on one to 1. On any other, it would be a guess.
+        percent = 1.0 if self.high == 100 else 0.01 if self.high <= 1 else None
+        values = table.numbers(column, blanks=True, percent=percent, currency=True, most=max(self.high, -self.low))
+        return self._within_range(table, column, values)
+
+    def inferred(self, table: Table) -> "tuple[Context, Floats]":
+        """What a bare name turns out to be in this table, and its scaled values."""
+        if not self.bare:
+            return self, self.scaled(table)
+        column = self._column(table)
+        try:
+            values = table.numbers(column, blanks=True, currency=True)
+        except numbers.NotANumberError:
+            if (levels := _levels_of(table, column)) is None:
+                raise
+            category = Context(self.name, levels=levels)
+            return category, category.scaled(table)
+        low, high = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
+        if math.isnan(low):
+            raise InputError(f"{table.path}: the column {column} is empty")
+        if column.startswith(PREFIX) and low >= 0 and high <= 1:
+            return self, self._within_range(table, column, values)
+        ranged = replace(self, low=low, high=high if high > low else low + max(abs(low), 1), bare=False)
+        return ranged, ranged._within_range(table, column, values)
+
+    def _column(self, table: Table) -> str:
+        if (column := self.column_among(table.columns)) is None:
+            names = PREFIX + self.name + ("" if self.name in RESERVED else f" or {self.name}")
+            raise InputError(
+                f"{table.header_place}: the header lacks {names} (it has: {', '.join(table.columns)[:300]})"
+            )
+        return column
+
+    def _within_range(self, table: Table, column: str, values: Floats) -> Floats:
+        if not self.clip and len(outside := np.flatnonzero((values < self.low) | (values > self.high))):
+            row, declared = int(outside[0]), f"[{self.low:g}, {self.high:g}]"
+            raise InputError(f"{table.place(row)}: {column} is {values[row]:g}, outside the declared {declared}")
+        if (self.low, self.high, self.log, self.clip) != (0, 1, False, False):
+            above, span = np.clip(values, self.low, self.high) - self.low, self.high - self.low
+            values = np.minimum(np.log1p(above) / math.log1p(span) if self.log else above / span, 1.0)
+        values[np.isnan(values)] = 0.5
+        return values
+
+    def _placed(self, table: Table, column: str) -> Floats:
+        encoded, levels = table.text(column).dictionary_encode(), list(map(_label, self.levels))
+        labels = [_label(text) for text in encoded.dictionary.to_pylist()]
+        if sorted(_YES_NO.get(level, "") for level in levels) == ["no", "yes"]:
+            levels, labels = [_YES_NO[level] for level in levels], [_YES_NO.get(label, "") for label in labels]
+        parts = np.array([levels.index(label) if label in levels else len(levels) for label in labels], np.int64)
+        placed: Floats = (parts[encoded.indices.to_numpy()] + 0.5) / self.parts
+        return placed
+
+
+def parse(entries: Sequence[str], place: str) -> list[Context]:
+    """Raises InputError, whose message starts with `place`."""
+    contexts = [_context(entry.strip(), place) for entry in entries]
+    names = [context.name for context in contexts]
+    for name in (name for name in names if names.count(name) > 1):
+        raise InputError(f"{place}: the name {name} is given twice")
+    return contexts
+
+
+def plain_name(text: str) -> str:
+    return normal_name(text).removeprefix(PREFIX)
+
+
+def parts_of(contexts: Sequence[Context]) -> tuple[int, ...]:
+    """What mechanisms are told as `levels`: nothing, unless there is a category."""
+    parts = tuple(context.parts for context in contexts)
+    return parts if any(parts) else ()
+
+
+def _context(entry: str, place: str) -> Context:
+    name, equals, rest = entry.partition("=")
+    unreadable = InputError(f"{place}: {entry!r} is not {_FORMS}")
+    if not re.fullmatch(r"\w[\w .-]*", name.strip()) or not (name := plain_name(name)):
+        raise unreadable
+    if not equals:
+        return Context(name, bare=True)
+    if "|" in rest:
+        levels = tuple(level.strip() for level in rest.split("|"))
+        if not all(levels) or len(set(map(_label, levels))) < len(levels) or len(levels) > MAX_LEVELS:
+            raise InputError(f"{place}: {name} must list from 2 to {MAX_LEVELS} different levels, none of them blank")
+        return Context(name, levels=levels)
+    parts = [part.strip() for part in rest.split(":")]
+    try:
+        low, high = map(float, parts[:2])
+    except ValueError:
+        raise unreadable from None
+    if not (0 < high - low < math.inf and set(parts[2:]) <= {"log", "clip"}):
+        raise unreadable
+    return Context(name, low, high, "log" in parts, "clip" in parts)
+
+
+def _label(text: str) -> str:
+    """What is compared: case and spacing do not count, and 3.0 is 3."""
+    return re.sub(r"^(\d+)\.0+$", r"\1", " ".join(unicodedata.normalize("NFKC", text).casefold().split()))
+
+
+def _levels_of(table: Table, column: str) -> tuple[str, ...] | None:
+    """None if the column is mostly numbers, so that the rest are mistakes."""
+    counts: dict[str, int] = {}
+    for entry in table.text(column).value_counts().to_pylist():
+        if label := _label(entry["values"]):
+            counts[label] = counts.get(label, 0) + entry["counts"]
+    filled = {label: count for label, count in counts.items() if label not in numbers.BLANKS}
+    if filled.keys() <= _YES_NO.keys():
+        return ("no", "yes")
+    if sum(count for label, count in filled.items() if numbers.looks_like_one(label)) >= sum(filled.values()) / 2:
+        return None
+    if len(counts) > MAX_LEVELS:
+        raise InputError(
+            f"{table.path}: {column} has {len(counts):,} different values, and a category may have {MAX_LEVELS}; "
+            f"list the main ones, as {plain_name(column)}=A|B|C, and the others count as one"
+        )
+    return tuple(sorted(counts))

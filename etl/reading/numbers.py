@@ -1,0 +1,90 @@
+"""Numbers as people write them: with a decimal comma, thousands marks, a percent sign or a currency."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from etl.errors import InputError
+
+BLANKS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "-", "?"})  # in lower case
+
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
+_DECIMAL = re.compile(r"[+-]?\d+([.,])\d+")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# 1 250, 1,250.5 and 1.234.567 can be read in one way only.
+_GROUPED = re.compile(
+    r"[+-]?[1-9]\d{0,2}(?:([ '’])\d{3}(?:\1\d{3})*(?:[.,]\d+)?|([.,])\d{3}(?:(?:\2\d{3})+|(?:\2\d{3})*(?!\2)[.,]\d+))"
+)
+_SIGN = r"(?:[A-Z]{0,2}[$€£¥₹₩₽₺₫₱฿₦₪]|元|円|zł|kr\.?|USD|EUR|GBP|CNY|RMB|JPY|INR|CHF|CAD|AUD|HKD|BRL)"
+_CURRENCY = re.compile(rf"({_SIGN}) ?(.*)|(.*?) ?({_SIGN})", re.IGNORECASE)
+
+
+class NotANumberError(InputError):
+    """A cell that should hold a number holds text, or nothing."""
+
+
+class Spelling(NamedTuple):
+    """What is known of a column besides its cells."""
+
+    mark: str  # the decimal mark that the table shows or its separator suggests; "" if it is open
+    percent: float | None  # what 1% is worth; None where a percentage has no place
+    currency: bool
+
+
+def decimal_marks(texts: Iterable[str]) -> set[str]:
+    """Those that some of the texts show beyond doubt."""
+    plain = (_without_signs(_tidy(text))[0] for text in texts)
+    return {found[1] for text in plain if (found := _DECIMAL.fullmatch(text)) and not _THOUSANDS.fullmatch(text)}
+
+
+def looks_like_one(text: str) -> bool:
+    digits = _without_signs(_tidy(text))[0]
+    return bool(_NUMBER.fullmatch(digits) or _GROUPED.fullmatch(digits))
+
+
+def parse(texts: list[str], spelling: Spelling, cell: Callable[[int], str]) -> NDArray[np.float64]:
+    """NaN for what is no number. `cell(row)` starts an error's message: it says where the cell is and what it holds."""
+    parts = [_without_signs(_tidy(text)) for text in texts]
+    digits = [
+        text.replace(found[1] or found[2], "") if (found := _GROUPED.fullmatch(text)) else text for text, _ in parts
+    ]
+    marks = {mark for text in digits for mark in ".," if mark in text and not _THOUSANDS.fullmatch(text)}
+    numbers, first_currency = np.full(len(texts), math.nan), ""
+    for row, (text, (_, sign)) in enumerate(zip(digits, parts, strict=True)):
+        if not _NUMBER.fullmatch(text) or (sign not in ("", "%") and not spelling.currency):
+            continue
+        if _THOUSANDS.fullmatch(text) and (marks or {spelling.mark}) != {text[-4]}:
+            raise InputError(
+                f"{cell(row)}, and its {text[-4]!r} may mark decimals or thousands; write the column without "
+                "thousands separators, and decimals with a point and other than three places"
+            )
+        numbers[row] = float(text.replace(",", "."))
+        if sign == "%":
+            if spelling.percent is None:
+                raise InputError(f"{cell(row)}, a percentage, which this column cannot hold; write the plain number")
+            numbers[row] /= 1 / spelling.percent
+        elif sign and sign != (first_currency := first_currency or sign):
+            raise InputError(f"{cell(row)}, and earlier rows are in {first_currency}; use one currency")
+    in_percent = np.array([sign == "%" for _, sign in parts], bool)
+    if spelling.percent != 1 and in_percent.any() and len(bare := np.flatnonzero(~in_percent & (numbers > 1))):
+        raise InputError(f"{cell(int(bare[0]))}, and other rows are percentages; write all with % or all without")
+    return numbers
+
+
+def _tidy(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).strip().replace("−", "-")
+
+
+def _without_signs(text: str) -> tuple[str, str]:
+    """The text without its percent or currency sign, and that sign."""
+    if text.endswith("%"):
+        return text[:-1].rstrip(), "%"
+    if not (text[:1].isdigit() and text[-1:].isdigit()) and (found := _CURRENCY.fullmatch(text)):
+        sign = (found[1] or found[4]).upper()
+        return found[2] or found[3] or "", "¥" if sign in ("元", "円") else sign
+    return text, ""

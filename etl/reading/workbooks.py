@@ -1,0 +1,50 @@
+"""The sheets of an Excel or OpenDocument workbook, as text."""
+
+import re
+import zipfile
+from collections.abc import Iterator
+from datetime import datetime
+from typing import IO, Any
+
+from etl.errors import InputError
+from etl.reading.documents import Share, Sheet, Skipped
+
+_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin"}
+_PERCENT_FORMAT = re.compile(rb'<xf [^>]*numFmtId="(9|10)"|formatCode="[^"]*%|percentage-style')
+_EXACT_DIGITS = 2**53
+
+
+def is_workbook(archive: zipfile.ZipFile) -> bool:
+    names = set(archive.namelist())
+    return bool(names & _WORKBOOK_PARTS) or (
+        "mimetype" in names and archive.open("mimetype").read(99).endswith(b"spreadsheet")
+    )
+
+
+def sheets(name: str, place: str, file: IO[bytes], archive: zipfile.ZipFile, share: Share) -> Iterator[Sheet | Skipped]:
+    """The visible sheets that hold anything. A formula gives the value that was saved with it."""
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+
+    styles = [part for part in ("xl/styles.xml", "content.xml") if part in archive.namelist()]
+    has_percentages = any(_PERCENT_FORMAT.search(archive.read(part)) for part in styles)
+    try:
+        file.seek(0)
+        workbook = CalamineWorkbook.from_filelike(file)
+        visible = [sheet.name for sheet in workbook.sheets_metadata if sheet.visible == SheetVisibleEnum.Visible]
+        rows = {title: workbook.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in visible}
+    except CalamineError as error:
+        raise InputError(f"{place}: this workbook is damaged ({error}); save it again") from None
+    if not (filled := [title for title in visible if rows[title]]):
+        yield Skipped(name, "empty")
+    for title in filled:
+        suffix = f"/{title}" if len(filled) > 1 else ""
+        margin = min(next((at for at, cell in enumerate(row) if cell != ""), len(row)) for row in rows[title])
+        content = "".join("\t".join(map(_text, row[margin:])) + "\n" for row in rows.pop(title))
+        yield Sheet(name + suffix, place + suffix, content.encode(errors="replace"), share, has_percentages)
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() and abs(cell) < _EXACT_DIGITS else repr(cell)
+    text = cell.isoformat(" ") if isinstance(cell, datetime) else re.sub(r"[\t\r\n]+", " ", str(cell))
+    return '"' + text.replace('"', '""') + '"' if '"' in text else text

@@ -1,0 +1,68 @@
+"""Rows from all over the documents that share a layout, parsed with Python alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from etl.reading import delimited
+from etl.reading.documents import Document, Parquet
+from etl.taxi import paths, times
+from etl.taxi.head import Head, as_lines, flat_columns
+from etl.taxi.layout import PER_DEGREE, Layout
+from etl.taxi.tracks import Fixes
+
+_LEAST_LINES = 12  # of each block
+_TRACK_POINTS = 3  # from each end of a track
+
+
+class Excerpt(NamedTuple):
+    head: Head
+    blocks: list[bytes]  # runs of whole lines, the first from the document's start
+
+
+def excerpt_of(document: Document, head: Head, size: int) -> Excerpt:
+    """About `size` bytes more than the head."""
+    if head.is_whole:
+        return Excerpt(head, [head.content])
+    if isinstance(document, Parquet):
+        batches = document.spread(flat_columns(document), size // 50)
+        return Excerpt(head, [bytes(as_lines(batch)) for batch in batches])
+    return Excerpt(head, document.spread(size))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The lists have an entry per fix."""
+
+    fixes: Fixes
+    fields: list[list[str]]  # of its row
+    files: list[str]  # the name of its document
+    is_whole: bool  # it has every row of its documents
+
+
+def read_sample(excerpts: Sequence[Excerpt], layout: Layout, lines: int) -> Sample:
+    """The fixes in about so many lines. Those at 0, 0 are left out."""
+    each = max(_LEAST_LINES, lines // sum(len(excerpt.blocks) for excerpt in excerpts))
+    found, fields, files, is_whole = [], [], [], True
+    for head, blocks in excerpts:
+        day = (paths.day(head.name) or 0) if layout.clock == "time of day" else 0
+        for block in blocks:
+            raw = block.split(b"\n", each + delimited.TITLE_LINES * layout.titled)
+            is_whole &= head.is_whole and b"\n" not in raw[-1]
+            raw = raw[:-1] if b"\n" in raw[-1] else raw
+            for line in delimited.join_quoted(raw) if layout.multiline else raw:
+                row = delimited.split(head.decode(line), layout.separator)
+                if not (fix := layout.fix_in(row)) or fix.lon == fix.lat == 0:
+                    continue
+                points = [(fix.micros + day, fix.lon, fix.lat)]
+                if layout.interval_s:
+                    track = layout.track(row[layout.lon])
+                    points = np.column_stack([layout.track_times(fix.micros + day, len(track)), track]).tolist()
+                    del points[_TRACK_POINTS:-_TRACK_POINTS]
+                found += points
+                fields += [row] * len(points)
+                files += [head.name] * len(points)
+    micros, lon, lat = np.array(found, np.float64).reshape(-1, 3).T
+    return Sample(Fixes(micros / times.SECOND, lon / PER_DEGREE, lat / PER_DEGREE), fields, files, is_whole)

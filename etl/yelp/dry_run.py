@@ -1,0 +1,44 @@
+"""How the first rows of a Yelp dump's files are read."""
+
+import io
+import re
+from collections.abc import Sequence
+from itertools import islice
+
+from etl.ingest.preview import preview, show_skipped
+from etl.reading.documents import WHOLE, Document, Skipped, Text
+from etl.reading.listing import File
+from etl.reading.streams import Stream
+from etl.yelp.options import YelpOptions
+from etl.yelp.parser import YelpParser
+from etl.yelp.survey import survey
+
+_SHOWN_ROWS = 3
+_DATE = re.compile(rb"\b20\d\d-[01]\d-[0-3]\d")
+
+
+def describe(place: str, files: Sequence[File], options: YelpOptions) -> list[str]:
+    survey(place, files, options)
+    described: dict[str, list[str]] = {}
+
+    def visit(document: Document) -> Skipped | None:
+        if isinstance(document, Text):  # only its head
+            content = Stream(io.BytesIO(document.head).read)
+            document = Text(document.name, document.place, content, document.encoding, None, WHOLE)
+        if isinstance(reading := YelpParser(options.encoding).read(document), Skipped):
+            return reading
+        if reading.description not in described:
+            batches = [batch for chunk in islice(reading.chunks, 1) for batch in chunk.parse(0).parsed]
+            shown = [name for name in reading.traits["roles"] if name != "merged"]
+            rows = [row for batch in batches for row in batch.select(shown).to_pylist()]
+            lines = described[reading.description] = [f"{document.name}: {reading.description}."]
+            lines += ["  " + "  ".join(f"{name} {value}" for name, value in row.items()) for row in rows[:_SHOWN_ROWS]]
+            dates = _DATE.findall(document.head) if isinstance(document, Text) else []
+            period = f", with dates from {min(dates).decode()} to {max(dates).decode()}" if dates else ""
+            people = len({row["user_id"] for row in rows})
+            lines.append(f"  In the first {len(rows):,} {reading.traits['counts_as']}: {people:,} people{period}.")
+        return None
+
+    skipped, saw_all = preview(files, options.encoding, visit)
+    rest = [] if saw_all else ["The rest of the dump was not looked at; in an archive, it may hold the other files."]
+    return [line for lines in described.values() for line in lines] + show_skipped(skipped) + rest
