@@ -10,7 +10,7 @@ import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, count, takewhile
 from typing import IO, Any, Self, TypeVar
 
 from isal import igzip
@@ -61,10 +61,14 @@ class _Sipping:
         self._stream = stream
 
     def read(self, size: int) -> bytes:
-        return self._stream.read(min(size, _SIP_BYTES))
+        return self._stream.read(min(size, self._sip))
 
     def readinto(self, space: Any) -> int:
-        return self._stream.readinto(memoryview(space)[:_SIP_BYTES])
+        return self._stream.readinto(memoryview(space)[: self._sip])
+
+    @property
+    def _sip(self) -> int:
+        return max(_SIP_BYTES, self._stream.tell() // 32)
 
 
 class _StrictMember(tarfile.TarInfo):
@@ -191,9 +195,7 @@ class Walk:
             elif not member.isreg() or member.issparse():
                 yield Skipped(self.file.name + within, "a link or special file", member.issparse())
             else:
-                yield from self._open(
-                    within, Stream(guarded(stream.next(member.size), place, "tar archive")), depth + 1
-                )
+                yield from self._open(within, stream.next(member.size, place, "tar archive"), depth + 1)
         while rest := stream.read(STEP_BYTES):  # a compressor's checksum comes last
             if rest.strip(b"\0"):
                 raise InputError(f"{place}: this tar archive is damaged (data follows its end); download it again")
@@ -256,7 +258,9 @@ class Walk:
 
 def _framed(read: Read, trailer: bytes) -> Stream:
     """Raw deflated bytes between gzip's header and its `trailer`."""
-    parts = chain([b"\x1f\x8b\x08\0\0\0\0\0\0\xff"], iter(lambda: read(_SIP_BYTES), b""), [trailer])
+    parts = chain(
+        [b"\x1f\x8b\x08\0\0\0\0\0\0\xff"], takewhile(bool, (read(min(n, 8) * _SIP_BYTES) for n in count(1))), [trailer]
+    )
     return Stream(lambda size: next(parts, b""))
 
 

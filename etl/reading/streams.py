@@ -101,17 +101,21 @@ class Stream:
         while self._position < position and self.read(min(_SMALL_STEP_BYTES, position - self._position)):
             pass
 
-    def next(self, size: int) -> Read:
-        """A reader of exactly the next `size` bytes."""
+    def next(self, size: int, place: str, form: str) -> "Stream":
+        """Exactly the next `size` bytes, which are a member of an archive of this `form`."""
         stop = self._position + size
 
-        def read(wanted: int) -> bytes:
-            wanted = min(wanted, stop - self._position)
-            if len(content := self.read(wanted)) < wanted:
-                raise EOFError("it ends inside a member")
-            return content
+        def readinto(space: memoryview) -> int:
+            with naming_damage(place, form):
+                if self.readinto(space := space[: stop - self._position]) < len(space):
+                    raise EOFError("it ends inside a member")
+            return len(space)
 
-        return read
+        def read(wanted: int) -> bytes:
+            space = memoryview(bytearray(min(wanted, stop - self._position)))
+            return bytes(space[: readinto(space)])
+
+        return Stream(read, readinto)
 
 
 class Meter:

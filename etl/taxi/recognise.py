@@ -111,11 +111,13 @@ def _has_time(line: str) -> bool:
 def _are_trips(positions: list[Position], whens: list[When]) -> bool:
     """Two equally named positions in one region, with two times or with the distance of a ride between them."""
     best = [one for one in positions if one.rank == min(other.rank for other in positions)]
+    best = [one for one in best if one is best[0] or not {*one[:2]} & {*best[0][:2]}]
     if len(best) < 2 or best[0].lon.kind == "track":
         return False
     start, end = (_pairs(position) for position in best[:2])
     apart = [abs(a - c) + abs(b - d) for (a, b), (c, d) in zip(start, end, strict=False)] or [360]
-    return median(apart) < 2 and (len({when.time for when in whens}) > 1 or max(apart) - min(apart) > 0.005)
+    # Two map datums differ by nearly the same in every row.
+    return median(apart) < 2 and max(apart) - min(apart) > (0.0005 if len({when.time for when in whens}) > 1 else 0.005)
 
 
 def _pairs(position: Position) -> list[tuple[float, float]]:

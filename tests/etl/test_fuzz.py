@@ -18,7 +18,7 @@ from etl.generate import generate
 from etl.options import TaxiOptions
 from etl.reading import listing
 from etl.reading.archives import Walk
-from etl.reading.delimited import join_quoted
+from etl.reading.delimited import quoted_length
 from etl.reading.encoding import guess
 from etl.taxi import parser as taxi_parser
 from etl.taxi.head import head_of
@@ -182,7 +182,11 @@ def test_the_fast_path_for_fixes_agrees_with_the_rule(tmp_path, pattern):
         found |= {
             line: (name, *fix) for name, *fix, line in zip(ids, *(c.tolist() for c in fixes.columns), strict=True)
         }
-    lines = [head.decode(line) for line in join_quoted(bytes(chunk).split(b"\n")[:-1])]
+    lines = [head.decode(line) for line in bytes(chunk).split(b"\n")[:-1]]
+    raw = bytes(chunk).split(b"\n")
+    for at in [at for at in found if quoted_length(raw, at) > 1 and not layout.fix(lines[at])]:  # a break in quotes
+        length = quoted_length(raw, at)
+        lines[at : at + length] = ["\n".join(lines[at : at + length]), *[""] * (length - 1)]
     fixes = {at: fix for at, line in enumerate(lines) if (fix := layout.fix(line))}
     expected = {at: (taxi_parser._vehicle_name(fix.vehicle.encode()), *fix[1:]) for at, fix in fixes.items()}
     for at, line in enumerate(bytes(chunk).split(b"\n")):

@@ -221,7 +221,7 @@ def test_columns_settle_what_the_content_cannot(run, tmp_path, columns):
         (fixes_text(), {"columns": "id,time,lat,lon"}, "makes the latitude 114"),
         (fixes_text(), {"columns": "time,id,lon,lat"}, "is not a time"),
         (fixes_text(), {"coordinate_order": "lat-lon"}, "makes the latitude 114"),
-        (fixes_text(PLAIN + "," + WHERE + "," + TIME), {}, "trips"),
+        (fixes_text(PLAIN + ",114.101234,22.601234," + TIME), {}, "trips"),
         (fixes_text("{id},40651.5," + WHERE), {}, "no time in a known spelling.*line 1 reads"),
         (fixes_text("{id},3,{t:%H:%M:%S}," + WHERE, "id,day,time,lon,lat"), {}, "is not a time"),
         (fixes_text(TIME + "," + WHERE + ",35"), {}, "cannot tell who is who"),
