@@ -31,7 +31,7 @@ check: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 # Each part can be run alone: make bench PARTS="simulation adaptive"
-PARTS ?= simulation scaling campaign ingest
+PARTS ?= simulation scaling waiting campaign ingest
 bench: $(VENV)/.dev
 	for part in $(PARTS); do $(BIN)/python -m tests.benchmarks.$$part || exit; done
 

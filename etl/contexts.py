@@ -165,8 +165,8 @@ def _context(entry: str, place: str) -> Context:
 
 
 def _label(text: str) -> str:
-    """What is compared: case and spacing do not count, and 3.0 is 3."""
-    return re.sub(r"^(\d+)\.0+$", r"\1", " ".join(unicodedata.normalize("NFKC", text).casefold().split()))
+    """What is compared: case, spacing and a final full stop do not count, and 3.0 is 3."""
+    return re.sub(r"^(\d+)\.0+$|(?<=\w)\.$", r"\1", " ".join(unicodedata.normalize("NFKC", text).casefold().split()))
 
 
 def _levels_of(table: Table, column: str) -> tuple[str, ...] | None:

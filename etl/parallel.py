@@ -1,7 +1,7 @@
 """Fan a function out over Dask, or run it in this process."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from etl.errors import RunError, WrongCodeError
@@ -24,6 +24,7 @@ class Processes:
     A task may run twice, so it must be idempotent. Items and answers stay small: data moves by path.
 
     Attributes:
+        start: gives a client, if there is none yet. It is asked only for work that is not `light`.
         wait_seconds: how long the cluster may be without any process.
         code_problem: asked in the process of each task before it runs: why that process must not run it, if so. It
             must pickle by value, because it is also asked where our modules are missing or other ones.
@@ -34,10 +35,16 @@ class Processes:
     warn: Callable[[str], None] = lambda text: None
     wait_seconds: float = DEFAULT_WAIT_SECONDS
     code_problem: Callable[[], str | None] = lambda: None
+    start: "Callable[[], Client] | None" = None
 
-    def map(self, function: Callable[[Item], Answer], items: Iterable[Item], *, label: str) -> list[Answer]:
-        """The answers in the order of the items. The first error cancels the rest and is raised."""
-        answers = dict(self.as_completed(function, items, label=label))
+    def map(
+        self, function: Callable[[Item], Answer], items: Iterable[Item], *, label: str, light: bool = False
+    ) -> list[Answer]:
+        """The answers in the order of the items. The first error cancels the rest and is raised.
+
+        `light` work takes less time here than starting processes would.
+        """
+        answers = dict((replace(self, start=None) if light else self).as_completed(function, items, label=label))
         return [answers[index] for index in range(len(answers))]
 
     def as_completed(
@@ -62,12 +69,10 @@ class Processes:
             return name(todo[index]) if name else f"{label}, task {index + 1:,} of {len(todo):,}"
 
         self.progress(label, 0, len(todo))
-        if self.client is None:
+        if (client := self._started()) is None:
             finished = self._here(function, todo)
         else:
-            finished = FanOut(
-                function, todo, describe, self.client, self.warn, self.wait_seconds, self.code_problem
-            ).run()
+            finished = FanOut(function, todo, describe, client, self.warn, self.wait_seconds, self.code_problem).run()
         for done, (index, answer) in enumerate(finished, 1):
             if answer is KILLED:
                 if if_killed is None:
@@ -85,4 +90,7 @@ class Processes:
     @property
     def count(self) -> int:
         """How many tasks run at once. Results must never depend on it."""
-        return 1 if self.client is None else max(1, sum(self.client.nthreads().values()))
+        return 1 if (client := self._started()) is None else max(1, sum(client.nthreads().values()))
+
+    def _started(self) -> "Client | None":
+        return self.client or (self.start() if self.start else None)

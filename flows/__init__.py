@@ -1,6 +1,7 @@
 """Studies, their Prefect flows, stored results, the report and the command line.
 
-The public names are the flows in `flows.deployments`; the other modules may change.
+The public names are those that `caci` exports and the flows in `flows.deployments`;
+the other modules may change.
 """
 
 import os

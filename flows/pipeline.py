@@ -15,7 +15,7 @@ from etl.files import folder, storage
 from etl.ingest.options import DumpOptions
 from etl.parallel import Processes
 from flows.report import pages, standings
-from flows.results import AUDIT_FILES, LATEST, LEDGER_FILE, RUN_FILES
+from flows.results import AUDIT_FILES, LATEST, LEDGER_FILE, RUN_FILES, Results
 from flows.runtime import cluster
 from flows.runtime.stages import Runtime
 from flows.study import collect, publish, store
@@ -25,7 +25,7 @@ from flows.study.resolve import CheckedStudy, resolve_experiment
 
 
 def prepare_dataset(
-    kind: str, paths: Sequence[str], options: DumpOptions, out: str, runtime: Runtime
+    kind: str, paths: Sequence[str], options: DumpOptions, out: str | None, runtime: Runtime
 ) -> prepare.Prepared:
     def work(processes: Processes) -> prepare.Prepared:
         return prepare.prepare(kind, paths, options, cache=runtime.cache, processes=processes, out=out)
@@ -41,8 +41,8 @@ def study_files(checked: CheckedStudy) -> tuple[str, ...]:
     return (*RUN_FILES, LEDGER_FILE) if any(each.ledger for each in checked.study.experiments) else RUN_FILES
 
 
-def run_study(checked: CheckedStudy, out: str, runtime: Runtime, *, figures: bool = True) -> pd.DataFrame:
-    """Returns the standings."""
+def run_study(checked: CheckedStudy, out: str | None, runtime: Runtime, *, figures: bool = True) -> Results:
+    """Without `out`, nothing is stored."""
     plan, warnings = _plan(checked, out, runtime)
     return _run(checked, plan, warnings, out, runtime, figures)
 
@@ -59,7 +59,7 @@ def run_dated(checked: CheckedStudy, home: str, runtime: Runtime, *, figures: bo
     return storage.join(home, name)
 
 
-def audit_study(checked: CheckedStudy, out: str, runtime: Runtime, *, figures: bool = True) -> pd.DataFrame:
+def audit_study(checked: CheckedStudy, out: str | None, runtime: Runtime, *, figures: bool = True) -> pd.DataFrame:
     """Returns the findings."""
     plan, warnings = _plan(checked, out, runtime)
     requests = [
@@ -73,6 +73,8 @@ def audit_study(checked: CheckedStudy, out: str, runtime: Runtime, *, figures: b
     for row in findings[findings["verdict"] == "unchecked"].drop_duplicates(["experiment", "mechanism"]).itertuples():
         warnings.append(f"{row.experiment!s}: {row.mechanism!s} held no auction at any budget, so none was checked")
         runtime.listener.warn(warnings[-1])
+    if out is None:
+        return findings
     provenance = publish.provenance(checked.study, plan, warnings)
 
     def write(processes: Processes) -> None:
@@ -88,12 +90,13 @@ def audit_study(checked: CheckedStudy, out: str, runtime: Runtime, *, figures: b
     return findings
 
 
-def _check_cluster(inputs: Sequence[str], out: str, runtime: Runtime) -> None:
-    if runtime.foreign:
-        runtime.stage("check cluster", lambda processes: cluster.check(processes, inputs, [out, runtime.cache]))
+def _check_cluster(inputs: Sequence[str], out: str | None, runtime: Runtime) -> None:
+    if runtime.scheduler:
+        shared = [out, runtime.cache] if out else []
+        runtime.stage("check cluster", lambda processes: cluster.check(processes, inputs, shared))
 
 
-def _plan(checked: CheckedStudy, home: str, runtime: Runtime) -> tuple[Plan, list[str]]:
+def _plan(checked: CheckedStudy, home: str | None, runtime: Runtime) -> tuple[Plan, list[str]]:
     """Prepare the study's dumps. Returns its plan and the warnings so far."""
     study, prepared, warnings = checked.study, dict(checked.prepared), list[str]()
     _check_cluster(checked.inputs, home, runtime)
@@ -113,19 +116,29 @@ def _plan(checked: CheckedStudy, home: str, runtime: Runtime) -> tuple[Plan, lis
 
 
 def _run(
-    checked: CheckedStudy, plan: Plan, warnings: list[str], out: str, runtime: Runtime, figures: bool
-) -> pd.DataFrame:
-    outputs = runtime.stage("simulate", partial(run_missing, plan, plan.study_requests(), runtime.listener))
-    idle = collect.idle_warnings(plan, outputs)
-    for warning in idle:
-        runtime.listener.warn(warning)
-    manifest = publish.provenance(checked.study, plan, warnings + idle)
-    stored = runtime.stage("collect", partial(publish.write_tables, out, manifest, plan, outputs))
-    runtime.stage("report", partial(pages.write_report, out, stored, draw=figures))
-    publish.write_manifest(out, manifest)
-    table = standings.standings(stored.runs)
-    runtime.tracker.table("caci-summary", standings.CAPTION, _records(standings.shown(table)))
-    return table
+    checked: CheckedStudy, plan: Plan, warnings: list[str], out: str | None, runtime: Runtime, figures: bool
+) -> Results:
+    def simulate(processes: Processes) -> Results:
+        outputs = run_missing(plan, plan.study_requests(), runtime.listener, processes)
+        runs = collect.results(plan, outputs)
+        best = [
+            plan.largest(name, "scores", mechanism) for name, mechanism in standings.leaders(runs.to_pandas()).items()
+        ]
+        tables = publish.gather(plan, outputs, runs, run_missing(plan, best, runtime.listener, processes))
+        late = collect.idle_warnings(plan, outputs) + collect.exploration_warnings(plan, outputs)
+        for warning in late:
+            runtime.listener.warn(warning)
+        return Results(
+            publish.provenance(checked.study, plan, warnings + late), tables, publish.incentives(plan, outputs)
+        )
+
+    results = runtime.stage("simulate", simulate)
+    if out:
+        runtime.stage("collect", partial(publish.write_tables, out, results, plan))
+        runtime.stage("report", partial(pages.write_report, out, results, draw=figures))
+        publish.write_manifest(out, results.manifest)
+        runtime.tracker.table("caci-summary", standings.CAPTION, _records(standings.shown(results.runs)))
+    return results
 
 
 def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:

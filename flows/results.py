@@ -1,6 +1,7 @@
 """A run's output folder: its file names and schemas, and how it is opened and summarised. The report's only input."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ from scipy.special import stdtrit
 from etl.errors import InputError
 from etl.files import storage
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 lacks the curves, the learned scores and the columns from `alpha` on
 
 MANIFEST = "manifest.json"
 LEDGER_FILE = "ledger.parquet"
-TABLE_FILES = ("results.parquet", "results.csv", "summary.csv", "cells.parquet", "positions.parquet", "incentives.json")
+_PARQUET = ("results", "curves", "learned", "cells", "positions")
+TABLE_FILES = (*(f"{name}.parquet" for name in _PARQUET), "results.csv", "summary.csv", "incentives.json")
 REPORT_FILES = ("report.html", "summary.tex")
 RUN_FILES = (*TABLE_FILES, *REPORT_FILES, MANIFEST)
 AUDIT_FILES = ("audit.csv", "audit.html", "audit.json")
@@ -29,10 +31,33 @@ def _schema(**types: Any) -> Any:
 TEXT, REAL, WHOLE = pa.string(), pa.float64(), pa.int64()
 _WHAT = {"experiment": TEXT, "setting": TEXT, "dataset": TEXT, "source": TEXT, "mechanism": TEXT, "budget": REAL}
 _SIZES = {"workers": WHOLE, "k": WHOLE, "dims": WHOLE}
+_GRID = {"alpha": REAL, "study_granularity": WHOLE}
 _MONEY = dict.fromkeys(["reward", "expected_reward", "regret", "spent", "explore_spent"], REAL)
 RESULTS = _schema(
-    **_WHAT, **_SIZES, repeat=WHOLE, **_MONEY, slots=WHOLE, granularity=WHOLE, grid_regret=REAL, replays=WHOLE
+    **_WHAT,
+    **_SIZES,
+    repeat=WHOLE,
+    **_MONEY,
+    slots=WHOLE,
+    granularity=WHOLE,
+    grid_regret=REAL,
+    replays=WHOLE,
+    **_GRID,
+    hires=WHOLE,
+    distinct_workers=WHOLE,
+    overpayment=REAL,
 )
+SWEPT = ("budget", "workers", "k", "alpha", "study_granularity")
+RUN_COLUMNS = ["experiment", "source", "mechanism", *SWEPT, "repeat"]
+CURVES = _schema(
+    **{name: RESULTS.field(name).type for name in RUN_COLUMNS},
+    budget_share=REAL,
+    slots=WHOLE,
+    spent=REAL,
+    expected_reward=REAL,
+    regret=REAL,
+)
+LEARNED = _schema(experiment=TEXT, mechanism=TEXT, contexts=pa.list_(REAL), ability=REAL, score=REAL)
 LEDGER = _schema(
     experiment=TEXT,
     mechanism=TEXT,
@@ -46,38 +71,75 @@ LEDGER = _schema(
     cost=REAL,
     payment=REAL,
     reward=REAL,
+    k=WHOLE,
+    **_GRID,
 )
 CELLS = _schema(experiment=TEXT, granularity=WHOLE, cell=WHOLE, observations=REAL, learned=REAL, true=REAL)
 POSITIONS = _schema(dataset=TEXT, lon=REAL, lat=REAL, ability=REAL)
 
 
-@dataclass(frozen=True)
+_LAYOUTS = dict(zip(_PARQUET, [RESULTS, CURVES, LEARNED, CELLS, POSITIONS], strict=True))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Results:
     """All that the report is built from."""
 
     manifest: dict[str, Any]
-    runs: pd.DataFrame
-    cells: pd.DataFrame
-    positions: pd.DataFrame
+    tables: dict[str, Any]  # Arrow tables, by the names of their files
     incentives: dict[str, Any]  # by experiment: the audit of one mechanism
+
+    @cached_property
+    def runs(self) -> pd.DataFrame:
+        """A row per run."""
+        return self.frame("results")
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """Means over the repeats, with their 95% intervals."""
+        return summarise(self.runs)
+
+    @cached_property
+    def curves(self) -> pd.DataFrame:
+        """Spending, expected reward and regret so far, at 20 points of each run."""
+        return self.frame("curves")
+
+    def frame(self, name: str) -> pd.DataFrame:
+        frame: pd.DataFrame = self.tables[name].to_pandas()
+        return frame
 
 
 def open_results(out: str) -> Results:
-    path = storage.join(out, MANIFEST)
+    if not storage.exists(path := storage.join(out, MANIFEST)):
+        raise InputError(f"{out}: has no {MANIFEST}, so it does not hold a finished `caci run`")
     try:
         manifest = storage.read_json(path)
-        if (theirs := manifest["format_version"]) != FORMAT_VERSION:
+        if (theirs := manifest["format_version"]) not in range(1, FORMAT_VERSION + 1):
             raise InputError(f"{path}: has format {theirs}, and this caci reads {FORMAT_VERSION}; upgrade caci")
-        frames = []
-        for name, layout in {"results": RESULTS, "cells": CELLS, "positions": POSITIONS}.items():
+        tables = {}
+        for name, layout in _LAYOUTS.items():
             path = storage.join(out, f"{name}.parquet")
-            frames.append(storage.read_parquet(path).select(layout.names).to_pandas())
+            table = (
+                layout.empty_table() if theirs == 1 and name in ("curves", "learned") else storage.read_parquet(path)
+            )
+            tables[name] = (_from_format_1(table, manifest) if (theirs, name) == (1, "results") else table).select(
+                layout.names
+            )
         path = storage.join(out, "incentives.json")
-        return Results(manifest, frames[0], frames[1], frames[2], storage.read_json(path))
+        return Results(manifest, tables, storage.read_json(path))
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path}: is missing or damaged ({error}); `caci run` again restores it") from None
+
+
+def _from_format_1(runs: Any, manifest: dict[str, Any]) -> Any:
+    """Its study says what alpha and the granularity were. The other new columns stay empty."""
+    keys = {experiment["name"]: experiment for experiment in manifest["study"]["experiments"]}
+    for field in list(RESULTS)[RESULTS.names.index("alpha") :]:
+        values = [keys[name].get(field.name.removeprefix("study_")) for name in runs["experiment"].to_pylist()]
+        runs = runs.append_column(field, pa.array(values, field.type))
+    return runs
 
 
 def half_width(deviation: Any, count: Any) -> Any:
@@ -86,12 +148,28 @@ def half_width(deviation: Any, count: Any) -> Any:
 
 
 def summarise(runs: pd.DataFrame) -> pd.DataFrame:
-    """A row per experiment, mechanism, budget and size, with means over the repeats and their 95% intervals."""
-    groups = runs.groupby([*_WHAT, *_SIZES], sort=False)
-    summary = groups.size().to_frame("repeats")
-    for name in [*_MONEY, "slots", "grid_regret"]:
-        summary[f"{name}_mean"] = groups[name].mean()
-        summary[f"{name}_ci95"] = half_width(groups[name].std(), summary["repeats"])
-    baseline = summary["expected_reward_mean"] + summary["regret_mean"]
-    summary["share_of_baseline"] = summary["expected_reward_mean"] / baseline.where(baseline > 0)
-    return summary.reset_index()
+    """A row per experiment, mechanism and swept value, with means over the repeats and their 95% intervals."""
+    groups = runs.groupby([*_WHAT, *_SIZES, *_GRID], sort=False, dropna=False)
+    first, later = [*_MONEY, "slots", "grid_regret"], ["hires", "distinct_workers", "overpayment"]
+    means, repeats = groups[first + later].mean(), groups.size().to_numpy()
+    halves = half_width(groups[first + later].std().to_numpy(), repeats[:, None])
+    keys = {name: means.index.get_level_values(name) for name in [*_WHAT, *_SIZES, *_GRID]}
+
+    def measures(names: list[str]) -> dict[str, Any]:
+        both = {
+            name: {"mean": means[name].to_numpy(), "ci95": halves[:, (first + later).index(name)]} for name in names
+        }
+        return {f"{name}_{what}": values for name in names for what, values in both[name].items()}
+
+    def ratio(above: Any, below: Any) -> Any:
+        return (above / below.where(below > 0)).to_numpy()
+
+    earned = means["expected_reward"]
+    columns = {name: keys[name] for name in [*_WHAT, *_SIZES]} | {"repeats": repeats} | measures(first)
+    columns |= {"share_of_baseline": ratio(earned, earned + means["regret"])}
+    columns |= {name: keys[name] for name in _GRID} | measures(later)
+    columns |= {
+        "price_per_hire": ratio(means["spent"], means["hires"]),
+        "cost_per_reward": ratio(means["spent"], earned),
+    }
+    return pd.DataFrame(columns)

@@ -22,6 +22,7 @@ class DumpKind(ABC, Generic[Options]):
         summary: one line of help.
         options: the model of its flags and study keys.
         contexts: all that its workers can have.
+        invented: the contexts, and "abilities", that the dump does not hold, each with how it is made up.
         drop_reasons: why a row that could be parsed may be dropped, each with a sentence for the report.
         has_trace: whether it can give a row per worker and slot, which on-line experiments then use.
         layouts: those that its generator writes; the first is the default.
@@ -33,6 +34,7 @@ class DumpKind(ABC, Generic[Options]):
     options: type[Options]
     contexts: ClassVar[tuple[str, ...]]
     drop_reasons: ClassVar[Mapping[str, str]]
+    invented: ClassVar[Mapping[str, str]] = {}
     has_trace: ClassVar[bool] = False
     layouts: ClassVar[tuple[str, ...]]
     stand_ins: ClassVar[Mapping[str, Mapping[str, Any]]]

@@ -97,7 +97,8 @@ def hash_files(files: Sequence[File], processes: Processes) -> dict[str, str]:
     sizes = [min(file.size - start, digest.HASH_BLOCK_BYTES) for file, start in blocks]
     jobs = [[(file.path, start) for file, start in run] for run in _batches_by_size(blocks, sizes, _HASHED_PER_TASK)]
     found: dict[str, list[str]] = {}
-    answers = chain.from_iterable(processes.map(_hash_blocks, jobs, label="Hashing the dump"))
+    light = sum(sizes) < 2**31 and all(storage.is_local(file.path) for file in files)
+    answers = chain.from_iterable(processes.map(_hash_blocks, jobs, label="Hashing the dump", light=light))
     for (file, _), answer in zip(blocks, answers, strict=True):
         found.setdefault(file.path, []).append(answer)
     return {path: digest.of_blocks(answers) for path, answers in found.items()}

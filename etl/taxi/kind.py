@@ -12,12 +12,15 @@ if TYPE_CHECKING:
     from etl.ingest.dump import BuildResult, Dump
     from etl.reading.listing import File
 
+_INVENTED = {"battery": "batteries, uniform", "abilities": "abilities by a formula of distance and battery"}
+
 
 class Taxi(DumpKind[TaxiOptions]):
     name = "taxi"
     summary = "Taxi GPS fixes to workers: distance and battery."
     options = TaxiOptions
     contexts = ("distance", "battery")
+    invented = _INVENTED
     drop_reasons = DROP_REASONS
     has_trace = True
     layouts = ("per-plate", "single")

@@ -33,7 +33,7 @@ def show_or_prune(
         raise InputError("--older-than and --max-size go with `caci cache prune`")
     if (seconds := parse_duration(older_than or "30d")) is None:
         raise InputError(f"--older-than {older_than}: not a length of time such as 12h or 30d")
-    root, limit = cluster_options(None, None, cache).cache_for(""), parse_size(max_size) if max_size else None
+    root, limit = cluster_options(None, None, cache).cache_for(None), parse_size(max_size) if max_size else None
     stored = pruning.entries(root)
     if action == "prune":
         going = pruning.to_prune(stored, seconds if older_than or not max_size else None, limit)

@@ -1,7 +1,7 @@
 """The terminal: notes and progress on standard error, results on standard output. Nothing is read as markup."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Self
 
 from rich.console import Console
@@ -58,13 +58,17 @@ class Terminal:
             self._bars.remove_task(self._tasks.pop(label))
 
 
-def show(table: "pd.DataFrame", heading: Sequence[str], caption: str = "") -> None:
-    """Rows in sections by the `heading` columns, whose values are shown once above each section."""
+def show(
+    table: "pd.DataFrame", heading: Sequence[str], caption: str = "", notes: Mapping[str, str] | None = None
+) -> None:
+    """Rows in sections by the `heading` columns, whose values are shown once above each section, with its note."""
     console = Console(width=None if sys.stdout.isatty() else 200)
     rest = [name for name in table.columns if name not in heading]
     for values, rows in table.groupby(list(heading), sort=False):
         details = ", ".join(f"{name} {value}" for name, value in zip(heading[2:], values[2:], strict=True))
         console.print(_plain(f"\n{values[0]} ({values[1]} data){': ' if details else ''}{details}", "bold"))
+        if note := (notes or {}).get(str(values[0])):
+            console.print(_plain(note, "dim"))
         section = Table(Column(rest[0], min_width=15), *(Column(name, justify="right") for name in rest[1:]), box=None)
         for row in rows[rest].itertuples(index=False):
             section.add_row(*map(_plain, row))

@@ -66,8 +66,9 @@ def run(
     out = storage.absolute(out)
     work = partial(run_study, checked, out, figures=not no_figures)
     flow = None if no_tracking else ("caci-study", checked.study.name)
-    table = run_job(work, out, study_files(checked), cluster, flow, checked.bytes_per_process)
-    console.show(standings.shown(table), ["experiment", "source", "budget", "workers"], f"{standings.CAPTION}.")
+    results = run_job(work, out, study_files(checked), cluster, flow, checked.bytes_per_process)
+    origins = standings.origins(results.manifest)
+    console.show(standings.shown(results.runs), standings.HEADING, f"{standings.CAPTION}.", origins)
     console.say(f"Report: {storage.join(out, 'report.html')}")
 
 
@@ -107,7 +108,12 @@ def audit(
 
 
 @app.command()
-def report(out: Annotated[str, typer.Argument(metavar="DIR", help="The folder of a finished run.")]) -> None:
+def report(
+    out: Annotated[str, typer.Argument(metavar="DIR", help="The folder of a finished run.")],
+    label: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=TEXT", help="Show this for a mechanism or an axis. Repeatable.")
+    ] = None,
+) -> None:
     """Rebuild the report, the figures and the LaTeX summary from a run's stored tables."""
     from etl.files import folder, storage
     from etl.parallel import Processes
@@ -115,10 +121,13 @@ def report(out: Annotated[str, typer.Argument(metavar="DIR", help="The folder of
     from flows.results import MANIFEST, open_results
 
     out = storage.absolute(out)
+    labels = dict(entry.partition("=")[::2] for entry in label or [])
+    if not all([*labels, *labels.values()]):
+        raise InputError("--label takes NAME=TEXT, such as adaptive=Ours")
     if not storage.exists(storage.join(out, MANIFEST)):
-        raise InputError(f"{out}: has no {MANIFEST}, so it does not hold a finished `caci run`")
+        open_results(out)  # fails with the cause, before the lock would make the folder
     with folder.locked(out), console.Terminal() as terminal:
-        write_report(out, open_results(out), Processes(progress=terminal.progress))
+        write_report(out, open_results(out), Processes(progress=terminal.progress), labels=labels)
     console.say(f"Report: {storage.join(out, 'report.html')}")
 
 

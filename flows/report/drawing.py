@@ -1,45 +1,43 @@
-"""Save figures as PDF and PNG, and return them as SVG for the page."""
+"""Save figures as PDF and PNG, and return them for the page. One that has not changed is not drawn again."""
 
 import base64
 import io
+import json
 import re
-import threading
-import warnings
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
-from etl.files import digest, folder, storage
+from etl.files import checked_json, digest, folder, storage
 from etl.parallel import Processes
+from flows.runtime.release import release
 
-_SETTINGS = {
-    "text.parse_math": False,  # a $ in a user's name is a dollar sign
-    "font.size": 9.5,
-    "axes.titlesize": 9.5,
-    "figure.titlesize": 10,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.grid": True,
-    "axes.axisbelow": True,
-    "grid.color": "#e6e6e6",
-    "legend.frameon": False,
-    "pdf.fonttype": 42,
-    "svg.fonttype": "none",
-    "svg.hashsalt": "caci",
-}
-_UNDATED = {"png": {}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
-_one_at_a_time = threading.Lock()  # matplotlib's settings are global, and a cluster's processes may have threads
+_UNDATED = {"png": {}, "pdf": {"CreationDate": None}}
+_DPI = 220
 
 
 @dataclass(frozen=True)
 class Drawing:
-    """`function` names one in `figures`. `stem` is the file name without its ending."""
+    """`function` names one in `figures`. `stem` is the file name without its ending, and `kind` its last part.
+
+    The title and the caption are for the page; the figure holds neither.
+    """
 
     stem: str
+    kind: str
     title: str
     caption: str
     function: str
     arguments: tuple[Any, ...]
-    height: float = 3.3
+    source: str
+    labels: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def key(self) -> str:
+        """A digest of all that the figure shows. One with letters that may need another font is always redrawn."""
+        content = [release(), self.function, self.arguments, self.source, self.labels]
+        text = json.dumps(content, default=lambda frame: frame.to_dict("list"), ensure_ascii=False)
+        return digest.of_bytes(text.encode(errors="replace")) if max(text) < "\u0530" else ""
 
 
 def stem(*names: str) -> str:
@@ -53,31 +51,35 @@ def stem(*names: str) -> str:
 
 def draw_all(out: str, subfolder: str, drawings: list[Drawing], processes: Processes) -> dict[str, str]:
     """Replace our figures in a subfolder of `out`. Returns each as a data URL, by stem."""
-    names = {f"{subfolder}/{drawing.stem}.{ending}" for drawing in drawings for ending in ("pdf", "png")}
+    names = {f"{subfolder}/{drawing.stem}.{ending}" for drawing in drawings for ending in _UNDATED}
     folder.claim(out, names)
     folder.release(out, {name for name in folder.owned(out) if name.startswith(f"{subfolder}/")} - names)
-    images = processes.map(_draw, [(storage.join(out, subfolder), drawing) for drawing in drawings], label="Drawing")
-    return {drawing.stem: image for drawing, image in zip(drawings, images, strict=True)}
+    place, index = storage.join(out, subfolder), folder.private(out, f"{subfolder}.json")
+    keys, before, images = {drawing.stem: drawing.key for drawing in drawings}, checked_json.read(index) or {}, {}
+    for name, key in keys.items():
+        with suppress(FileNotFoundError):
+            if key and name in before and before[name] == [key, *map(digest.of_bytes, saved := _saved(place, name))]:
+                images[name] = saved[0]
+    todo = [drawing for drawing in drawings if drawing.stem not in images]
+    drawn = processes.map(_draw, [(place, drawing) for drawing in todo], label="Drawing", light=len(todo) < 5)
+    for drawing, (image, digests) in zip(todo, drawn, strict=True):
+        images[drawing.stem], before[drawing.stem] = image, [keys[drawing.stem], *digests]
+    checked_json.write(index, {name: before[name] for name in keys})
+    return {name: "data:image/png;base64," + base64.b64encode(image).decode() for name, image in images.items()}
 
 
-def _draw(job: tuple[str, Drawing]) -> str:
-    from matplotlib import style
-    from matplotlib.figure import Figure
+def _saved(place: str, name: str) -> list[bytes]:
+    return [storage.read_bytes(storage.join(place, f"{name}.{ending}")) for ending in _UNDATED]
 
+
+def _draw(job: tuple[str, Drawing]) -> tuple[bytes, list[str]]:
+    """Returns the PNG, and the digests of both files."""
     from flows.report import figures
 
-    place, drawing = job
-    with _one_at_a_time, style.context(["default", _SETTINGS]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's SVG keeps the text, for the browser's fonts
-        warnings.filterwarnings("ignore", "constrained_layout not applied")
-        figure = Figure(figsize=(9, drawing.height), layout="constrained")
-        getattr(figures, drawing.function)(figure, *drawing.arguments)
-        figure.suptitle(" ".join(drawing.title.split()), x=0.01, horizontalalignment="left")
-        saved = {}
-        for ending, metadata in _UNDATED.items():
-            saved[ending] = io.BytesIO()
-            figure.savefig(saved[ending], format=ending, dpi=150, metadata=metadata)
-            figure.set_layout_engine(None)  # laying out is half the work, and once is enough
-    for ending in ("pdf", "png"):
-        storage.write_bytes(storage.join(place, f"{drawing.stem}.{ending}"), saved[ending].getvalue())
-    return "data:image/svg+xml;base64," + base64.b64encode(saved["svg"].getvalue()).decode()
+    (place, drawing), saved = job, []
+    figure = figures.draw(drawing.function, drawing.arguments, drawing.source, drawing.labels)
+    for ending, metadata in _UNDATED.items():
+        figure.savefig(content := io.BytesIO(), format=ending, dpi=_DPI, metadata=metadata)
+        storage.write_bytes(storage.join(place, f"{drawing.stem}.{ending}"), content.getvalue())
+        saved.append(content.getvalue())
+    return saved[0], list(map(digest.of_bytes, saved))

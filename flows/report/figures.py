@@ -1,127 +1,159 @@
-"""Draw the figures. Each function fills a matplotlib Figure from a little data."""
+"""Draw the figures. Each function fills a canvas from a little data."""
 
+import json
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter
+from matplotlib.ticker import EngFormatter, NullLocator
 
+from flows.report.canvas import Canvas
 from flows.report.style import Look
 
-_AXIS = {"budget": "Budget", "workers": "Workers"}
+_AXIS = {
+    "budget": "Budget",
+    "workers": "Workers",
+    "k": "Hires per slot, K",
+    "alpha": "Hölder exponent, α",
+    "granularity": "Bins per context",
+    "expected_reward": "Expected reward",
+    "regret": "Regret",
+    "spent": "Spent",
+    "ability": "True ability",
+    "score": "Score",
+}
 _GRID, _LEARNING = "#777777", "#0072B2"
+_STRIPS = 8
 
 
-def _thousands(axes: Axes, *, x: bool = True) -> None:
-    for axis in [axes.yaxis, *([axes.xaxis] if x else [])]:
-        axis.set_major_formatter(EngFormatter(sep=""))
+def draw(function: str, arguments: tuple[Any, ...], source: str, labels: Mapping[str, str]) -> Canvas:
+    text = json.dumps([arguments, labels], default=lambda frame: frame.to_dict("list"), ensure_ascii=False)
+    with Canvas.opened(labels, text) as canvas:
+        globals()[function](canvas, *arguments)
+        if source == "generated":  # the figure may be shown without the page
+            canvas.text(0.99, 0.995, "generated data", ha="right", va="top", color=_GRID, size=6)
+    return canvas
 
 
-def sweep(figure: Figure, summary: pd.DataFrame, along: str, looks: dict[str, Look]) -> None:
-    """Reward and regret against budget or pool size, with 95% intervals."""
-    panels = figure.subplots(1, 2)
-    for axes, (measure, label) in zip(
-        panels, [("expected_reward", "Expected reward"), ("regret", "Regret")], strict=True
-    ):
+def _name_axes(canvas: Canvas, axes: Axes, x: str, y: str) -> None:
+    axes.set(xlabel=canvas.label(x, _AXIS.get(x)), ylabel=canvas.label(y, _AXIS.get(y)))
+    for axis, (low, high) in [(axes.xaxis, axes.get_xlim()), (axes.yaxis, axes.get_ylim())]:
+        if max(-low, high) >= 2000:
+            axis.set_major_formatter(EngFormatter(sep=""))
+
+
+def _lines(canvas: Canvas, means: pd.DataFrame, along: str, looks: dict[str, Look], measures: list[str]) -> None:
+    names = list(dict.fromkeys(means["mechanism"]))
+    for axes, measure in zip(canvas.panels(len(measures), names), measures, strict=True):
         handles = {}
-        for position, (mechanism, rows) in enumerate(summary.groupby("mechanism", sort=False)):
-            colour, marker, dashes = looks[str(mechanism)]
-            mean, half = rows[f"{measure}_mean"], rows[f"{measure}_ci95"].fillna(0)
-            look: dict[str, Any] = {"color": colour, "marker": marker, "linestyle": dashes, "markersize": 4.5}
-            if len(rows) == 1:  # nothing to draw a line through: the mechanisms stand side by side
-                handles[str(mechanism)] = axes.errorbar(position, mean, half, capsize=3, **look | {"markersize": 7})[0]
+        for position, name in enumerate(names):
+            rows, (colour, marker, dashes) = means[means["mechanism"] == name], looks[name]
+            at, mean, half = np.nan_to_num(rows[[along, f"{measure}_mean", f"{measure}_ci95"]].to_numpy(float).T)
+            look: dict[str, Any] = {"color": colour, "marker": marker, "linestyle": dashes, "markersize": 3.5}
+            if len(means) == len(names):  # nothing to draw a line through: the mechanisms stand side by side
+                look["markersize"] = 5
+                handles[name] = axes.errorbar(position, mean, half, capsize=2, **look)[0]
             else:
-                (handles[str(mechanism)],) = axes.plot(rows[along], mean, linewidth=1.3, **look)
-                axes.fill_between(rows[along], mean - half, mean + half, color=colour, alpha=0.18, linewidth=0)
-        axes.set(xlabel=_AXIS[along], ylabel=label)
+                (handles[name],) = axes.plot(at, mean, linewidth=1, markevery=1 + len(at) // 8, **look)
+                axes.fill_between(at, mean - half, mean + half, color=colour, alpha=0.18, linewidth=0)
         axes.set_ylim(bottom=min(0, axes.get_ylim()[0]))
-        _thousands(axes)
-        if summary[along].nunique() == 1:
-            axes.set(
-                xticks=[], xlim=(-0.7, len(handles) - 0.3), xlabel=f"{_AXIS[along]} {summary[along].iloc[0]:,.10g}"
-            )
-    figure.legend(list(handles.values()), list(handles), loc="outside right center")
+        _name_axes(canvas, axes, along, measure)
+        if len(means) == len(names):
+            axes.xaxis.set_major_locator(NullLocator())
+            axes.set(xlim=(-0.7, len(names) - 0.3), xlabel=f"{axes.get_xlabel()} {at[0]:,.10g}")
+        elif along in ("k", "granularity"):
+            axes.locator_params("x", integer=True)
+    canvas.legend_below(handles)
 
 
-def regret_split(figure: Figure, summary: pd.DataFrame, along: str) -> None:
-    axes, at = figure.subplots(), summary[along].to_numpy()
-    width = 0.4 * (np.diff(at).min() if len(at) > 1 else max(at[0], 1) / 2)
+def sweep(canvas: Canvas, summary: pd.DataFrame, along: str, looks: dict[str, Look]) -> None:
+    """Reward and regret against what was swept, with 95% intervals."""
+    _lines(canvas, summary, along, looks, ["expected_reward", "regret"])
+
+
+def curves(canvas: Canvas, means: pd.DataFrame, looks: dict[str, Look]) -> None:
+    """Regret so far against spending so far: it flattens when a mechanism has learned."""
+    _lines(canvas, means, "spent", looks, ["regret"])
+
+
+def learned(canvas: Canvas, scored: pd.DataFrame, contexts: list[str], mechanism: str, look: Look) -> None:
+    """Scores against abilities, and both along the context on which ability depends most."""
+    ability, score, values = (
+        scored["ability"].to_numpy(),
+        scored["score"].to_numpy(),
+        scored[list(range(len(contexts)))],
+    )
+    strips = np.minimum(values.to_numpy() * _STRIPS, _STRIPS - 1).astype(int).T
+    axis = int(np.argmax([scored["ability"].groupby(strip).transform("mean").var(ddof=0) for strip in strips]))
+    scatter, along = canvas.panels(2, ["True ability", mechanism])
+    scatter.plot(ability, score, ".", markersize=2.5, color=look.colour, alpha=0.4, markeredgewidth=0)
+    _name_axes(canvas, scatter, "ability", "score")
+    means, scale = scored.groupby(strips[axis]).mean(), ability.mean() / score.mean() if score.any() else 1
+    truth = along.plot(means[axis], means["ability"], "--", color="black", linewidth=1)
+    scores = along.plot(means[axis], means["score"] * scale, color=look.colour, marker=look.marker, markersize=3.5)
+    _name_axes(canvas, along, contexts[axis], "Mean")
+    canvas.legend_below({"True ability": truth[0], mechanism: scores[0]})
+
+
+def regret_split(canvas: Canvas, summary: pd.DataFrame, along: str) -> None:
+    [axes], at, handles = canvas.panels(1, ["Cost of grid", "Cost of learning"]), summary[along].to_numpy(), {}
+    gap = np.diff(at).min() if len(at) > 1 else max(at[0], 1) / 2
     for side, part, colour, hatch in [(-1, "grid", _GRID, "///"), (1, "learning", _LEARNING, "")]:
         mean, half = summary[f"{part}_mean"], summary[f"{part}_ci95"].fillna(0)
         bars: dict[str, Any] = {"color": colour, "hatch": hatch, "edgecolor": "white", "linewidth": 0}
-        axes.bar(
-            at + side * width / 2, mean, width, yerr=half, error_kw={"linewidth": 0.8}, label=f"Cost of {part}", **bars
+        handles[f"Cost of {part}"] = axes.bar(
+            at + side * gap / 5, mean, 0.4 * gap, yerr=half, error_kw={"linewidth": 0.6}, **bars
         )
-    axes.axhline(0, color="black", linewidth=0.8)
-    axes.set(xlabel=_AXIS[along], ylabel="Regret of caci")
-    _thousands(axes)
+    axes.axhline(0, color="black", linewidth=0.6)
+    if len(at) == 1:
+        axes.set_xlim(at[0] - 2.5 * gap, at[0] + 2.5 * gap)
     if len(at) <= 6:
         axes.set_xticks(at)
-    figure.legend(loc="outside right center")
+    _name_axes(canvas, axes, along, "regret")
+    canvas.legend_below(handles)
 
 
-def cell_means(figure: Figure, cells: pd.DataFrame, contexts: list[str]) -> None:
-    """Learned against true, and for two contexts the two grids side by side."""
-    bins = int(cells["granularity"].iloc[0])
-    top = max(cells["true"].max(), cells["learned"].fillna(0).max(), 0.01)
-    as_grids = len(contexts) == 2 and bins <= 64
-    *grids, scatter = figure.subplots(1, 3 if as_grids else 1, squeeze=False)[0]
-    for axes, column in zip(grids, ("true", "learned"), strict=False):
-        values = np.full(bins * bins, np.nan)
-        values[cells["cell"]] = cells[column]
-        image = axes.imshow(
-            values.reshape(bins, bins).T, origin="lower", extent=(0, 1, 0, 1), vmin=0, vmax=top, cmap="cividis"
-        )
-        axes.set(title=column.capitalize(), xlabel=contexts[0], ylabel=contexts[1])
-        axes.grid(False)
-    if grids:
-        figure.colorbar(image, ax=grids, shrink=0.7)
+def cell_means(canvas: Canvas, cells: pd.DataFrame) -> None:
+    [axes], top = canvas.panels(1, height=1.8), max(cells["true"].max(), cells["learned"].fillna(0).max(), 0.01)
     seen = cells[cells["observations"] > 0]
-    area = 6 + 60 * np.sqrt(seen["observations"] / max(cells["observations"].max(), 1))
-    scatter.plot([0, top], [0, top], color="black", linewidth=0.8, linestyle="--")
-    scatter.scatter(seen["true"], seen["learned"], s=area, color=_LEARNING, marker="s", alpha=0.55, linewidths=0)
-    scatter.set(xlabel="True cell mean", ylabel="Learned cell mean")
-    scatter.set_box_aspect(1 if grids else 0.6)
+    area = 4 + 30 * np.sqrt(seen["observations"] / max(cells["observations"].max(), 1))
+    axes.plot([0, top], [0, top], color="black", linewidth=0.6, linestyle="--")
+    axes.scatter(seen["true"], seen["learned"], s=area, color=_LEARNING, marker="s", alpha=0.55, linewidths=0)
+    _name_axes(canvas, axes, "True cell mean", "Learned cell mean")
 
 
-def taxi_map(figure: Figure, positions: pd.DataFrame, spot: list[float]) -> None:
-    axes = figure.subplots()
-    size = min(30, max(3, 20_000 / len(positions)))
+def taxi_map(canvas: Canvas, positions: pd.DataFrame, spot: list[float]) -> None:
+    [axes], size = canvas.panels(1, ["Task spot"], height=1.9), min(12, max(1, 6000 / len(positions)))
     look: dict[str, Any] = {"s": size, "cmap": "cividis", "vmin": 0, "vmax": 1, "linewidths": 0, "rasterized": True}
     dots = axes.scatter(positions["lon"], positions["lat"], c=positions["ability"], **look)
-    axes.plot(spot[1], spot[0], "*", markersize=16, color="#D55E00", markeredgecolor="white", label="Task spot")
+    (star,) = axes.plot(spot[1], spot[0], "*", markersize=11, color="#D55E00", markeredgecolor="white")
     axes.set_aspect(1 / max(math.cos(math.radians(spot[0])), 0.1), adjustable="datalim")
-    axes.set(xlabel="Longitude (°)", ylabel="Latitude (°)")
     axes.ticklabel_format(useOffset=False)
-    figure.legend(loc="outside lower right")
-    figure.colorbar(dots, label="Ability")
+    axes.locator_params(nbins=4)
+    canvas.colorbar(dots, label=canvas.label("ability", "Ability"), fraction=0.14, pad=0.03, use_gridspec=False)
+    _name_axes(canvas, axes, "Longitude (°)", "Latitude (°)")
+    axes.yaxis.set_label_coords(-0.17, 0.5)
+    canvas.legend_below({"Task spot": star})
 
 
-def incentives(figure: Figure, audit: dict[str, Any], look: Look) -> None:
+def incentives(canvas: Canvas, audit: dict[str, Any], look: Look) -> None:
     """Utility against bid for a sampled winner and loser, and payment against cost."""
-    utility, paid = figure.subplots(1, 2)
-    latest = [curve for curve in audit["curves"] if curve["slot"] == audit["curves"][-1]["slot"]]
+    latest, shown = [curve for curve in audit["curves"] if curve["slot"] == audit["curves"][-1]["slot"]], {}
     for won, colour, dashes in [(True, look.colour, "-"), (False, "#999999", "--")]:
         for curve in [curve for curve in latest if curve["won"] == won][-1:]:
-            label = f"A {'winner' if won else 'loser'} (cost {curve['cost']:.2g}, bid {curve['bid']:.2g})"
-            utility.plot(curve["bids"], curve["utilities"], color=colour, linestyle=dashes, label=label)
-            if curve["critical"] is not None:
-                utility.axvline(
-                    curve["critical"],
-                    color=colour,
-                    linestyle=":",
-                    label=f"Its critical payment, {curve['critical']:.3g}",
-                )
-    utility.set(xlabel="Bid", ylabel=f"Utility in slot {latest[0]['slot']:,}")
-    utility.legend(fontsize=8)
+            shown[f"A {'winner' if won else 'loser'}, cost {curve['cost']:.2g}"] = curve, colour, dashes
+    (utility, paid), handles = canvas.panels(2, shown), {}
+    for label, (curve, colour, dashes) in shown.items():
+        (handles[label],) = utility.plot(curve["bids"], curve["utilities"], color=colour, linestyle=dashes, linewidth=1)
+        if curve["critical"] is not None:
+            utility.axvline(curve["critical"], color=colour, linestyle=":", linewidth=1)
+    _name_axes(canvas, utility, "Bid", f"Utility in slot {latest[0]['slot']:,}")
     costs, payments = np.array(audit["payments"]).T
     ends = [0, max(costs.max(), payments.max())]
-    paid.plot(ends, ends, color="black", linewidth=0.8, linestyle="--", label="Payment = cost")
-    paid.scatter(
-        costs, payments, s=9, color=look.colour, marker=look.marker, alpha=0.5, linewidths=0.5, rasterized=True
-    )
-    paid.set(xlabel="Cost", ylabel="Payment")
-    paid.legend(loc="lower right", fontsize=8)
+    paid.plot(ends, ends, color="black", linewidth=0.6, linestyle="--")
+    paid.plot(costs, payments, ".", markersize=3, color=look.colour, alpha=0.5, markeredgewidth=0, rasterized=True)
+    _name_axes(canvas, paid, "Cost", "Payment")
+    canvas.legend_below(handles)

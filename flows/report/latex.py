@@ -1,4 +1,7 @@
-"""The standings as a LaTeX table, in which the user's names stay text."""
+"""The standings as LaTeX tables that fit a column, in which the user's names stay text."""
+
+import re
+from collections.abc import Mapping
 
 import pandas as pd
 
@@ -13,18 +16,52 @@ _SPELLED = {character: "\\" + character for character in "&%$#_{}"} | {
     "*": "{*}",
     "±": r"$\pm$",
 }
+_COLUMNS = {
+    "mechanism": ("", "mechanism"),
+    "expected reward": ("expected", "reward"),
+    "of baseline": ("of", "baseline"),
+    "cost per reward": ("cost per", "reward"),
+    "price per hire": ("price", "per hire"),
+}
+_MOST_ROWS = 36  # in one table, which must fit a page
+_PREAMBLE = r"""% Needs \usepackage{booktabs}. With graphicx too, a table with very long numbers shrinks to the column.
+% pdfLaTeX has no font for most scripts, so there such a letter is shown as its code.
+\providecommand{\caciLetter}[2]{\ifdefined\Umathcode#1\else U+#2\fi}
+\ifdefined\caciBox\else\newsavebox{\caciBox}\fi
+\providecommand{\caciFit}{\ifnum\ifdefined\resizebox\wd\caciBox\else0\fi>\columnwidth
+  \resizebox{\columnwidth}{!}{\usebox{\caciBox}}\else\usebox{\caciBox}\fi}"""
 
 
 def escape(text: str) -> str:
-    return "".join(_SPELLED.get(character, character) for character in " ".join(text.split()))
+    def spelled(letter: str) -> str:
+        return (
+            letter if ord(letter) < 256 and letter.isprintable() else rf"\caciLetter{{{letter}}}{{{ord(letter):04X}}}"
+        )
+
+    return "".join(_SPELLED.get(letter) or spelled(letter) for letter in " ".join(text.split()))
 
 
-def table(shown: pd.DataFrame, caption: str) -> str:
-    def row(cells: list[str]) -> str:
-        return " & ".join(map(escape, cells)) + r" \\"
+def tables(shown: pd.DataFrame, caption: str, labels: Mapping[str, str]) -> str:
+    def name(text: str) -> str:
+        pieces = re.findall(r".{1,14}?(?:[:_ ]|$)|.{1,14}", " ".join(labels.get(text, text).split()))
+        return r"\allowbreak{}".join(escape(piece) + " " * piece.endswith(" ") for piece in pieces)
 
-    lines = [r"% Needs \usepackage{booktabs,longtable}.", r"\begin{longtable}{llrrlrrr}"]
-    lines += [rf"\caption{{{escape(caption)}.}} \\", r"\toprule", row(list(shown.columns)), r"\endhead"]
-    for _, rows in shown.groupby("experiment", sort=False):
-        lines += [r"\midrule", *(row(list(cells)) for cells in rows.itertuples(index=False))]
-    return "\n".join([*lines, r"\bottomrule", r"\end{longtable}", ""])
+    groups: list[list[str]] = [[]]
+    for experiment, rows in shown.groupby("experiment", sort=False):
+        first = rows.iloc[0]
+        terms = f"{first['source']} data; budget {first['budget']}, {first['workers']} workers, $K$ = {first['k']}"
+        title = rf"\raggedright\emph{{{name(str(experiment))}}}: {terms}"
+        heading = r"\midrule\multicolumn{5}{@{}p{25em}@{}}{" + title + r"} \\"
+        if groups[-1] and len(groups[-1]) + len(rows) + 2 > _MOST_ROWS:
+            groups.append([])
+        groups[-1] += [heading, ""]  # a heading may take two lines
+        for mechanism, *figures in rows[list(_COLUMNS)].itertuples(index=False):
+            groups[-1].append(" & ".join([rf"\raggedright {name(mechanism)}", *map(escape, figures)]) + r" \\")
+    lines = [_PREAMBLE]
+    for group in groups:
+        lines += [r"\begin{table}[htbp]", rf"\caption{{{escape(caption)}.}}"]
+        lines += [r"\centering\footnotesize\setlength{\tabcolsep}{3pt}"]
+        lines += [r"\sbox{\caciBox}{\begin{tabular}{@{}p{7.6em}rrrr@{}}", r"\toprule"]
+        lines += [" & ".join(header) + r" \\" for header in zip(*_COLUMNS.values(), strict=True)]
+        lines += [*filter(None, group), r"\bottomrule", r"\end{tabular}}\caciFit", r"\end{table}"]
+    return "\n".join([*lines, ""])

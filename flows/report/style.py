@@ -5,12 +5,12 @@ The colours are Okabe and Ito's and Paul Tol's, chosen for colour-blind readers.
 
 from collections.abc import Iterable
 from itertools import cycle
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Look(NamedTuple):
     colour: str
-    marker: str
+    marker: Any  # as matplotlib takes it
     dashes: str = "-"
 
 
@@ -29,11 +29,12 @@ _FIXED = {
     "cheapest": Look("#44AA99", "p"),
     "random": Look("#AAAAAA", "*"),
 }
-_SPARE_COLOURS = ("#AA4499", "#117733", "#CC6677", "#6699CC", "#997700")
-_SPARE_MARKERS = ("x", "+", "1", "2", "3", "4", "|")
+# For the user's own mechanisms: as strong as ours, with solid lines and filled markers. A pair is (points, 1): a star.
+_SPARE_COLOURS = ("#CC0033", "#117733", "#AA4499", "#6699CC", "#997700")
+_SPARE_MARKERS = ("8", (4, 1), "H", (6, 1), (3, 1), (8, 1), (7, 1))
 
 
 def looks(mechanisms: Iterable[str]) -> dict[str, Look]:
     names = set(mechanisms)
     spare = zip(sorted(names - _FIXED.keys()), cycle(_SPARE_COLOURS), cycle(_SPARE_MARKERS), strict=False)
-    return {name: _FIXED[name] for name in names & _FIXED.keys()} | {name: Look(c, m, "-.") for name, c, m in spare}
+    return {name: _FIXED[name] for name in names & _FIXED.keys()} | {name: Look(c, m) for name, c, m in spare}

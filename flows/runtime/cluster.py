@@ -3,8 +3,9 @@
 import logging
 import os
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -32,11 +33,11 @@ class ClusterOptions(BaseModel):
     cache: str | None = None
     wait_seconds: float = Field(DEFAULT_WAIT_SECONDS, ge=0, le=10**9)  # for a cluster that has no process
 
-    def cache_for(self, out: str) -> str:
+    def cache_for(self, out: str | None) -> str:
         """A cluster's processes cannot be expected to share the user's home, but they do share the output."""
         if chosen := self.cache or os.environ.get("CACI_CACHE"):
             return storage.absolute(chosen)
-        if self.scheduler:
+        if self.scheduler and out:
             return folder.private(out, "cache")
         return storage.absolute(os.path.join(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "caci"))
 
@@ -51,6 +52,26 @@ def _quiet() -> None:
 @contextmanager
 def local(processes: int | None, bytes_each: int = 0) -> Iterator[str]:
     """Yields the scheduler's address. By default, as many processes start as have a core and `bytes_each` of memory."""
+    with _starting(processes, bytes_each) as ready:
+        yield ready()
+
+
+class OnDemand(ExitStack):
+    """A local cluster that starts when it is first asked for, and stops when this context ends."""
+
+    def __init__(self, processes: int | None, bytes_each: int) -> None:
+        super().__init__()
+        self._start = cache(lambda: self.enter_context(_starting(processes, bytes_each)))
+        self.address = cache(lambda: self._start()())
+
+    def start(self) -> None:
+        """Let the processes start while the caller does something else."""
+        self._start()
+
+
+@contextmanager
+def _starting(processes: int | None, bytes_each: int) -> Iterator[Callable[[], str]]:
+    """Yields a function that waits for the processes, and returns the scheduler's address."""
     import dask
     from dask.system import CPU_COUNT
     from distributed import LocalCluster
@@ -69,7 +90,7 @@ def local(processes: int | None, bytes_each: int = 0) -> Iterator[str]:
     }
     with dask.config.set(settings):
         cluster = LocalCluster(
-            n_workers=processes or fitting,
+            n_workers=0,
             threads_per_worker=1,
             host="127.0.0.1",
             protocol="tcp://",
@@ -80,10 +101,19 @@ def local(processes: int | None, bytes_each: int = 0) -> Iterator[str]:
             memory_limit=0,  # nothing is kept in Dask's memory, so pausing or spilling could only stall a run
             silence_logs=logging.WARNING if os.environ.get("CACI_DEBUG") else logging.CRITICAL + 1,
         )
+
+        def ready() -> str:
+            cluster.sync(cluster._correct_state)  # it raises what kept a process from starting
+            cluster.wait_for_workers(processes or fitting)
+            return str(cluster.scheduler_address)
+
         try:
-            yield cluster.scheduler_address
+            cluster.scale(processes or fitting)
+            yield ready
         finally:
             # Whatever they still run is unwanted and safe to cut off, and a polite close would wait for it.
+            with suppress(Exception):  # one that is still starting cannot be stopped
+                cluster.sync(cluster._correct_state)
             cluster.sync(_stop, list(cluster.workers.values()))
             cluster.close()
 

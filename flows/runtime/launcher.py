@@ -22,7 +22,7 @@ class NewFlowRun(NamedTuple):
 
 def launch(
     work: Callable[[Runtime], Result],
-    out: str,
+    out: str | None,
     outputs: Iterable[str],
     options: ClusterOptions,
     listener: Listener,
@@ -31,23 +31,27 @@ def launch(
     new_flow: NewFlowRun | None = None,
     bytes_per_process: int = 0,
 ) -> Result:
-    """Do the work as the only writer of the folder `out`, into which it will write the names in `outputs`.
+    """Do the work as the only writer of the folder `out`, if any, into which it will write the names in `outputs`.
 
     Inside a flow run, pass its `tracker`. Outside one, the work becomes the `new_flow` run.
     With neither, Prefect is not used.
     """
-    folder.refuse_foreign(out, outputs)
-    with folder.locked(out), ExitStack() as stack:
+    with ExitStack() as stack:
+        if out:
+            folder.refuse_foreign(out, outputs)
+            stack.enter_context(folder.locked(out))
         if new_flow and options.scheduler:
             with cluster.connect(options.scheduler):
                 pass  # an unreachable scheduler fails before Prefect is waited for
         prefect = stack.enter_context(server.started()) if new_flow else None
         listener.progress("Starting", 0, 1)
-        needs_local = not options.scheduler and options.processes != 0
-        local = cluster.local(options.processes, bytes_per_process)
-        address = stack.enter_context(local) if needs_local else options.scheduler
-        foreign, cache = bool(options.scheduler), options.cache_for(out)
-        runtime = Runtime(address, foreign, options.wait_seconds, cache, listener, tracker or Untracked())
+        local = None
+        if not options.scheduler and options.processes != 0:
+            local = stack.enter_context(cluster.OnDemand(options.processes, bytes_per_process))
+            if not (out and folder.owned(out)):  # a rerun may well have nothing to compute
+                local.start()
+        cache = options.cache_for(out)
+        runtime = Runtime(options.scheduler, local, options.wait_seconds, cache, listener, tracker or Untracked())
         if new_flow is None or prefect is None:
             listener.progress("Starting", 1, 1)
             return work(runtime)
@@ -58,4 +62,4 @@ def launch(
 
         listener.progress("Starting", 1, 1)
         tracked = replace(runtime, tracker=Tracked())
-        return as_flow_run(new_flow.flow, new_flow.name, out, {"arguments": sys.argv[1:]}, lambda: work(tracked))
+        return as_flow_run(new_flow.flow, new_flow.name, str(out), {"arguments": sys.argv[1:]}, lambda: work(tracked))

@@ -1,7 +1,9 @@
 """What a stage needs from its surroundings: processes, a cache, someone to tell, and a way to be tracked."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Protocol, TypeVar
 
 from etl.parallel import Processes
@@ -39,8 +41,8 @@ class Untracked:
 
 @dataclass(frozen=True)
 class Runtime:
-    address: str | None  # of the Dask scheduler; None to work in this process
-    foreign: bool  # whether the cluster is the user's, and so needs checking
+    scheduler: str | None  # the address of the user's cluster, which needs checking
+    local: cluster.OnDemand | None  # with neither, the work is done in this process
     wait_seconds: float
     cache: str
     listener: Listener
@@ -50,8 +52,11 @@ class Runtime:
         """One Prefect task, with plain Dask futures inside it. Each try connects anew."""
 
         def connected() -> Result:
-            with cluster.connect(self.address) as client:
-                check = code_check(remote=client is not None)
-                return work(Processes(client, self.listener.progress, self.listener.warn, self.wait_seconds, check))
+            with ExitStack() as stack:
+                local, listener = self.local, self.listener
+                client = stack.enter_context(cluster.connect(self.scheduler))
+                start: Any = local and cache(lambda: stack.enter_context(cluster.connect(local.address())))
+                check = code_check(remote=bool(client or local))
+                return work(Processes(client, listener.progress, listener.warn, self.wait_seconds, check, start))
 
         return self.tracker.stage(name, connected)

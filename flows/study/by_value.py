@@ -1,8 +1,9 @@
-"""Pickle a class that no other process can import, with all that it refers to, the same way every time."""
+"""Pickle a class or function that no other process can import, with all that it refers to, the same way every time."""
 
 import dis
 import io
 import re
+import sys
 from dataclasses import dataclass
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -13,19 +14,34 @@ from mechanisms import MechanismError
 
 
 @dataclass(frozen=True)
-class PickledClass:
+class Pickled:
     content: bytes  # it changes with the code, and with every global that the code reads
     imports: frozenset[str]  # the modules that it names
     files: frozenset[str]  # where its functions were written
 
 
-def pickle_class(kind: type) -> PickledClass:
+def pickle_code(code: Any, *, as_in_memory: bool = False) -> Pickled:
+    """With `as_in_memory`, even what could be imported from a module of the user's is pickled whole."""
+    module = sys.modules.get(getattr(code, "__module__", None) or "")
+    is_theirs = module and module.__name__.partition(".")[0] != "mechanisms" and "-packages" not in str(module)
+    whole = (
+        as_in_memory
+        and is_theirs
+        and getattr(module, "__name__", "") not in cloudpickle.list_registry_pickle_by_value()
+    )
     pickler = _Pickler(stream := io.BytesIO())
+    if whole := whole and isinstance(code, type | FunctionType):
+        cloudpickle.register_pickle_by_value(module)
     try:
-        pickler.dump(kind)
+        pickler.dump(code)
     except Exception as error:  # whatever the user's objects raise
-        raise MechanismError(f"{kind.__name__} refers to something that cannot be pickled: {error}") from None
-    return PickledClass(stream.getvalue(), frozenset(pickler.imports), frozenset(pickler.files))
+        name = getattr(code, "__name__", code)
+        raise MechanismError(f"{name} refers to something that cannot be pickled: {error}") from None
+    finally:
+        if whole:
+            cloudpickle.unregister_pickle_by_value(module)
+    imports = pickler.imports - {code.__module__} if whole else pickler.imports
+    return Pickled(stream.getvalue(), frozenset(imports), frozenset(pickler.files))
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]

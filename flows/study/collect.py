@@ -1,26 +1,30 @@
 """Make the result tables from the outputs of the runs."""
 
+import base64
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from etl.files import storage
 from etl.files.safe_csv import to_csv
-from flows.results import CELLS, LEDGER, RESULTS
+from flows.results import CELLS, CURVES, LEARNED, LEDGER, RESULTS, RUN_COLUMNS
 from flows.study.partitions import ledger_path
 from flows.study.plan import Outputs, Plan, RunRequest
+from mechanisms.simulation.runs import CURVE_SHARES
 
 
 def _listed(plan: Plan) -> list[RunRequest]:
     """The runs that the study lists, in the order of the results' rows."""
     return [
-        plan.run_request(name, size, repeat, mechanism, budget)
+        plan.run_request(name, size, repeat, mechanism, budget, point)
         for name, resolved in plan.experiments.items()
         for mechanism in resolved.experiment.mechanisms
         for budget in sorted(resolved.experiment.budgets)
         for size in resolved.sizes
+        for point in resolved.experiment.points
         for repeat in range(plan.repeats)
     ]
 
@@ -28,18 +32,47 @@ def _listed(plan: Plan) -> list[RunRequest]:
 def results(plan: Plan, outputs: Outputs) -> Any:
     rows = []
     for request in _listed(plan):
-        name, size, repeat, _, mechanism, (budget,) = request
+        name, size, repeat, _, mechanism, (budget,), point = request
         resolved, outcome = plan.experiments[name], outputs[request]
-        baseline = outputs[plan.run_request(name, size, repeat, "baseline", budget)]["expected_reward"]
+        baseline = outputs[plan.run_request(name, size, repeat, "baseline", budget, point)]["expected_reward"]
         row = {"experiment": name, "setting": resolved.experiment.setting, "dataset": resolved.experiment.dataset}
         row |= {"source": resolved.dataset.source, "mechanism": mechanism}
-        sizes = {"budget": budget, "workers": size, "k": resolved.experiment.k, "dims": len(resolved.contexts)}
+        sizes: dict[str, Any] = {"budget": budget, "workers": size, "k": point.k, "dims": len(resolved.contexts)}
+        sizes |= {"alpha": point.alpha, "study_granularity": point.granularity}
         regrets = {"regret": baseline - outcome["expected_reward"]}
         if mechanism == "caci":
-            cells = outputs[plan.run_request(name, size, repeat, "cell-baseline", budget)]
+            cells = outputs[plan.run_request(name, size, repeat, "cell-baseline", budget, point)]
             regrets["grid_regret"] = baseline - cells["expected_reward"]
         rows.append({**row, **sizes, "repeat": repeat, **outcome, **regrets})
     return pa.Table.from_pylist(rows, RESULTS)
+
+
+def curves(plan: Plan, outputs: Outputs, runs: Any) -> Any:
+    """`runs` is the table of `results`. Regret is against the baseline at the same share of the budget."""
+
+    def points(requests: list[RunRequest]) -> Any:
+        content = b"".join(base64.b64decode(outputs[request]["curve"]) for request in requests)
+        return np.frombuffer(content, "<f8").reshape(-1, 3).T
+
+    listed = _listed(plan)
+    slots, spent, expected = points(listed)
+    baseline = points([plan.run_request(*one[:3], "baseline", one.budgets[0], one.point) for one in listed])[2]
+    which = runs.select(RUN_COLUMNS).take(np.repeat(np.arange(len(listed)), len(CURVE_SHARES))).columns
+    totals = [np.tile(CURVE_SHARES, len(listed)), slots.astype(np.int64), spent, expected, baseline - expected]
+    return pa.table(which + totals, schema=CURVES)
+
+
+def learned(scores: Outputs) -> Any:
+    rows = [
+        {
+            "experiment": request.experiment,
+            "mechanism": request.mechanism,
+            **dict(zip(LEARNED.names[2:], row, strict=True)),
+        }
+        for request, columns in scores.items()
+        for row in zip(*columns or [], strict=True)
+    ]
+    return pa.Table.from_pylist(rows, LEARNED)
 
 
 def cells(plan: Plan, outputs: Outputs) -> Any:
@@ -62,7 +95,7 @@ def ledger_parts(plan: Plan) -> list[tuple[str, tuple[Any, ...]]]:
     return [
         (
             ledger_path(plan.directories[one.experiment], plan.key(one)),
-            (one.experiment, one.mechanism, *one.budgets, one.size, one.repeat),
+            (one.experiment, one.mechanism, *one.budgets, one.size, one.repeat, *one.point),
         )
         for one in _listed(plan)
         if one.kind == "ledger"
@@ -76,8 +109,12 @@ def write_ledger(job: tuple[str, list[tuple[str, tuple[Any, ...]]]]) -> None:
         for part, run in parts:
             with storage.reading(part) as source:
                 for hires in pq.ParquetFile(source).iter_batches(2**17):
-                    which = [pa.repeat(pa.scalar(value, LEDGER.types[i]), len(hires)) for i, value in enumerate(run)]
-                    writer.write_batch(pa.record_batch(which + hires.columns, LEDGER))
+                    fields = [field for field in LEDGER if field.name not in hires.schema.names]
+                    which = {
+                        f.name: pa.repeat(pa.scalar(v, f.type), len(hires)) for f, v in zip(fields, run, strict=True)
+                    }
+                    columns = [which[name] if name in which else hires[name] for name in LEDGER.names]
+                    writer.write_batch(pa.record_batch(columns, LEDGER))
 
 
 def idle_warnings(plan: Plan, outputs: Outputs) -> list[str]:
@@ -89,6 +126,21 @@ def idle_warnings(plan: Plan, outputs: Outputs) -> list[str]:
         f"{name}: a budget of {budget:g} is too small for one slot of {', '.join(mechanisms)}; those rows are zeros"
         for (name, budget), mechanisms in idle.items()
     ]
+
+
+def exploration_warnings(plan: Plan, outputs: Outputs) -> list[str]:
+    warnings = []
+    for name, resolved in plan.experiments.items():
+        if "caci" in resolved.experiment.mechanisms:
+            _, size, repeat, _, _, (budget,), point = plan.largest(name, "outcome", "caci")
+            outcome = outputs[plan.run_request(name, size, repeat, "caci", budget, point)]
+            if outcome["explore_spent"] > outcome["spent"] / 2:
+                warnings.append(
+                    f"{name}: caci spends {outcome['explore_spent'] / outcome['spent']:.0%} of a budget of {budget:g} "
+                    f"exploring {outcome['granularity']} bins for each of {len(resolved.contexts)} contexts, "
+                    "which earns no more than hiring at random; use fewer contexts, a lower granularity, or adaptive"
+                )
+    return warnings
 
 
 def findings(plan: Plan, audits: Outputs) -> pd.DataFrame:

@@ -1,31 +1,57 @@
 """From a small description to a world, in whichever process runs it."""
 
+import pickle
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Literal
 
 import numpy as np
 
 from etl.contexts import Context, parts_of
 from etl.errors import InputError
-from etl.files.digest import content_hash
+from etl.files.digest import content_hash, of_bytes
 from etl.workers import Wanted, read_workers
 from mechanisms.interface import Setting
-from mechanisms.simulation.fields import Field, FieldName, field
+from mechanisms.simulation.fields import FieldName, Floats, field
 from mechanisms.simulation.world import SyntheticCrowd, TableCrowd, World, available
 
 
 @dataclass(frozen=True)
 class SyntheticSource:
-    """A synthetic crowd."""
+    """A synthetic crowd. Its field is named, or a pickled function of the user's."""
 
-    name: FieldName
+    name: FieldName | bytes
     dims: int
     seed: int
 
     @property
-    def field(self) -> Field:
+    def field(self) -> Callable[[Floats], Floats]:
+        if isinstance(self.name, bytes):
+            return partial(_checked_abilities, pickle.loads(self.name))
         return field(self.name, self.dims, self.seed)
+
+    @property
+    def lipschitz(self) -> float | None:
+        return None if isinstance(self.name, bytes) else field(self.name, self.dims, self.seed).lipschitz
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        return vars(self) | ({"name": of_bytes(self.name)} if isinstance(self.name, bytes) else {})
+
+
+def _checked_abilities(function: Callable[[Floats], Any], contexts: Floats) -> Floats:
+    try:
+        ability = np.array(function(contexts.copy()), np.float64)
+    except Exception as error:  # the user's code
+        raise InputError(f"the function given as `field` failed: {type(error).__name__}: {error}") from error
+    if ability.shape != (len(contexts),):
+        shapes = f"shape {ability.shape} for contexts of shape {contexts.shape}"
+        raise InputError(f"the function given as `field` returned {shapes}; it must return an ability per row")
+    if not (good := (ability >= 0) & (ability <= 1)).all():
+        at = f"{ability[good.argmin()]:g} at {contexts[good.argmin()].round(3).tolist()}"
+        raise InputError(f"the function given as `field` returned {at}; abilities must lie in [0, 1]")
+    return ability
 
 
 @dataclass(frozen=True)
@@ -48,6 +74,8 @@ class Capacity:
     pool: int  # its distinct workers
     slot: int  # the size of its largest slot
     rows: int
+    has_costs: bool
+    has_bids: bool
 
 
 @dataclass(frozen=True)
@@ -74,7 +102,7 @@ class WorldSpec:
     def identity(self) -> dict[str, Any]:
         """Its fields as JSON, with a table named by its content instead of its path."""
         if isinstance(self.origin, SyntheticSource):
-            return vars(self) | {"origin": vars(self.origin)}
+            return vars(self) | {"origin": self.origin.identity}
         declared = [vars(context) for context in self.origin.wanted.declared if context.name in self.contexts]
         return vars(self) | {"origin": [self.origin.key, *declared]}
 
@@ -105,8 +133,9 @@ def load(table: TableSource) -> LoadedTable:
     }
     crowd = TableCrowd(**ordered, levels=parts_of(workers.axes))
     sizes = available(crowd, "offline") or 0, available(crowd, "online") or 0, len(person)
+    given = crowd.cost is not None, crowd.bid is not None
     axes = {axis.name: axis for axis in workers.axes}
-    return LoadedTable(crowd, ids, Capacity(axes, workers.usual, workers.possible, *sizes))
+    return LoadedTable(crowd, ids, Capacity(axes, workers.usual, workers.possible, *sizes, *given))
 
 
 @lru_cache(maxsize=1)

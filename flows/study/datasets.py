@@ -1,11 +1,13 @@
 """The kinds of dataset that a study can name, and how each becomes ready to draw worlds from."""
 
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
-from pydantic import Field, StrictInt, create_model, field_validator
+import numpy as np
+from pydantic import Field, StrictInt, create_model, field_serializer, field_validator
 
 from etl import generate, limits, prepare
 from etl.contexts import parse, plain_name
@@ -18,6 +20,7 @@ from etl.kinds import KINDS
 from etl.parallel import Processes
 from etl.workers import Wanted
 from flows.runtime.stages import Listener
+from flows.study.by_value import pickle_code
 from flows.study.crowds import Capacity, SyntheticSource, TableSource, capacity
 from flows.validation import Section, Several
 from mechanisms.interface import Setting
@@ -73,10 +76,23 @@ class Dataset(Section):
 
 class SyntheticDataset(Dataset):
     dims: StrictInt = Field(2, ge=1, le=limits.MAX_DIMS)
-    field: FieldName = "product"
+    field: FieldName = "product"  # or, from Python, a function
+
+    @field_validator("field", mode="wrap")
+    @classmethod
+    def _or_a_function(cls, value: Any, named: Callable[[Any], Any]) -> Any:
+        return value if callable(value) else named(value)
+
+    @field_serializer("field")
+    def _by_name(self, value: Any) -> str:
+        return f"the function {getattr(value, '__name__', type(value).__name__)}" if callable(value) else str(value)
 
     def check(self, name: str, seed: int, picks: Picks) -> PreparedDataset:
-        source = SyntheticSource(self.field, self.dims, stream_key(seed, name, "field"))
+        given: Any = self.field
+        field = pickle_code(given, as_in_memory=True).content if callable(given) else self.field
+        source = SyntheticSource(field, self.dims, stream_key(seed, name, "field"))
+        if callable(given):
+            source.field(np.random.default_rng(0).random((100, self.dims)))
         return PreparedDataset("synthetic", dict.fromkeys(_SETTINGS, source))
 
 
@@ -158,7 +174,7 @@ class DumpDataset(Dataset):
             else TableSource(prepared.workers, prepared.key, users_own=False)
             for setting in sorted(settings)
         }
-        offers = processes.map(capacity, tables.values(), label=f"Loading {name}")
+        offers = processes.map(capacity, tables.values(), label=f"Loading {name}", light=prepared.size < 10**6)
         inputs = prepared.inputs if self.path else {}
         capacities = dict(zip(tables, offers, strict=True))
         return PreparedDataset(prepared.source, dict(tables), capacities, inputs, prepared.quality, prepared.workers)

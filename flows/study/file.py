@@ -3,12 +3,13 @@
 import codecs
 import os
 import tomllib
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import Field, StrictBool, StrictInt
+from pydantic import Field, StrictBool, StrictInt, field_serializer
 
 from etl import limits
 from etl.errors import InputError
@@ -17,12 +18,21 @@ from flows.study.datasets import DATASET_KINDS, Dataset
 from flows.study.places import Places
 from flows.validation import Section, Several, suggest, validate
 from mechanisms.interface import Setting
+from mechanisms.registry import BUILT_IN
 
 SHIPPED = {path.stem: str(path) for path in sorted((Path(__file__).parents[1] / "studies").glob("*.toml"))}
 MAX_REPEATS = 100_000
 
 Count = Annotated[StrictInt, Field(ge=1, le=limits.MAX_WORKERS)]
 Name = Annotated[str, Field(min_length=1, max_length=200)]
+
+
+class Point(NamedTuple):
+    """One value of each key that can be swept, besides the budget and the size."""
+
+    k: int
+    alpha: float
+    granularity: int | None
 
 
 class Experiment(Section):
@@ -34,14 +44,24 @@ class Experiment(Section):
     mechanisms: Several[Name]
     budgets: Several[Annotated[float, Field(ge=0, strict=True)]]
     workers: Several[Count] | None = None
-    k: Count
-    alpha: float = Field(1.0, gt=0, le=100, strict=True)
+    k: Several[Count]
+    alpha: Several[Annotated[float, Field(gt=0, le=100, strict=True)]] = Field([1.0])
     contexts: Several[str] | None = None
     bids: Literal["markup", "truthful"] = "markup"
     bid_max: float = Field(1.0, gt=0, strict=True)
-    granularity: Count | None = None
+    granularity: Several[Count] | None = None
     ledger: StrictBool = False
     incentives: Name | None = None  # a mechanism whose utility and payment figures go into the report
+
+    @property
+    def points(self) -> list[Point]:
+        """Every combination, ascending."""
+        granularities: Sequence[int | None] = sorted(self.granularity) if self.granularity else [None]
+        return [Point(*values) for values in product(sorted(self.k), sorted(self.alpha), granularities)]
+
+    @field_serializer("k", "alpha", "granularity")
+    def _single_as_itself(self, values: list[Any] | None) -> Any:
+        return values[0] if values and len(values) == 1 else values
 
 
 class _TopLevel(Section):
@@ -49,6 +69,7 @@ class _TopLevel(Section):
     repeats: StrictInt = Field(10, ge=1, le=MAX_REPEATS)
     datasets: dict[Name, dict[str, Any]] = Field(min_length=1)
     experiments: list[dict[str, Any]] = Field(min_length=1)
+    labels: dict[Name, Name] = Field({})  # what figures and the LaTeX table show for a mechanism or an axis
 
 
 @dataclass(frozen=True)
@@ -62,6 +83,8 @@ class Study:
     datasets: dict[str, Dataset]
     experiments: list[Experiment]
     places: Places
+    labels: dict[str, str] = field(default_factory=dict)
+    classes: dict[str, type] = field(default_factory=dict)  # the mechanisms that were given as classes, by name
 
     def place(self, experiment: Experiment, key: str | None) -> str:
         return self.places.experiment(self.experiments.index(experiment), key)
@@ -73,6 +96,7 @@ class Study:
             "repeats": self.repeats,
             "datasets": {name: dataset.model_dump(mode="json") for name, dataset in self.datasets.items()},
             "experiments": [experiment.model_dump(mode="json") for experiment in self.experiments],
+            "labels": self.labels,
         }
 
 
@@ -81,14 +105,21 @@ def locate_study(study: str) -> str:
     return study if study in SHIPPED else storage.absolute(study)
 
 
-def load_study(study: str, *, dumps: Mapping[str, str | None] | None = None, repeats: int | None = None) -> Study:
-    """`dumps` gives, by kind, paths that replace those in the file."""
-    path = SHIPPED.get(study) or storage.absolute(study)
-    places = Places(study, _read(study, path))
-    try:
-        top = validate(_TopLevel, tomllib.loads(places.text), places.top)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{study}: not valid TOML: {error}") from None
+def load_study(
+    study: str | Mapping[str, Any], *, dumps: Mapping[str, str | None] | None = None, repeats: int | None = None
+) -> Study:
+    """From a shipped name, a path, or a mapping with a file's keys. `dumps` replaces its paths, by kind."""
+    classes: dict[str, type] = {}
+    if isinstance(study, str):
+        path = SHIPPED.get(study) or storage.absolute(study)
+        places = Places(study, _read(study, path))
+        try:
+            content = tomllib.loads(places.text)
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise InputError(f"{study}: not valid TOML: {error}") from None
+    else:
+        content, path, places = _as_in_a_file(study, classes), storage.absolute("study"), Places("the study", "")
+    top = validate(_TopLevel, content, places.top)
     if repeats is not None and not 1 <= repeats <= MAX_REPEATS:
         raise InputError(f"--repeats must lie between 1 and {MAX_REPEATS:,}, not {repeats}")
     folder, given = path.rpartition("/")[0] or "/", {kind: dump for kind, dump in (dumps or {}).items() if dump}
@@ -104,8 +135,29 @@ def load_study(study: str, *, dumps: Mapping[str, str | None] | None = None, rep
         experiments.append(experiment)
     used = {name: dataset for name, dataset in datasets.items() if any(e.dataset == name for e in experiments)}
     for kind in given.keys() - {dataset.kind for dataset in used.values()}:
-        raise InputError(f"--{kind} was given, but {study} uses no dataset of kind {kind!r}")
-    return Study(Path(path).stem, folder, top.seed, repeats or top.repeats, used, experiments, places)
+        raise InputError(f"--{kind} was given, but {places.path} uses no dataset of kind {kind!r}")
+    return Study(
+        Path(path).stem, folder, top.seed, repeats or top.repeats, used, experiments, places, top.labels, classes
+    )
+
+
+def _as_in_a_file(value: Any, classes: dict[str, type], key: Any = None) -> Any:
+    """Tuples, ranges, arrays and paths as TOML would hold them, and a class as its name, which `classes` notes."""
+    if isinstance(value, Mapping):
+        given = ((name, item) for name, item in value.items() if item is not None)
+        return {
+            name: item if name == "data" and "kind" in value else _as_in_a_file(item, classes, name)
+            for name, item in given
+        }
+    if isinstance(value, type) and key in ("mechanisms", "incentives"):
+        if classes.setdefault(name := value.__name__, value) is not value or name in BUILT_IN:
+            raise InputError(f"the study: two different mechanisms are named {name!r}; rename the class")
+        return name
+    if hasattr(value, "tolist") and not isinstance(value, type):
+        return value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [_as_in_a_file(item, classes, key) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def _read(study: str, path: str) -> str:

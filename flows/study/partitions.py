@@ -1,5 +1,7 @@
 """A partition is a world with a batch of runs. This is the code that Dask's processes execute."""
 
+import base64
+import math
 import traceback
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
@@ -16,16 +18,18 @@ from flows.study.crowds import SyntheticSource, TableSource, WorldSpec, load
 from flows.study.plugins import Plugin
 from mechanisms.simulation.audit import audit
 from mechanisms.simulation.ledger import Hires
-from mechanisms.simulation.runs import Run, learned_cells, simulate, simulate_recorded
+from mechanisms.simulation.runs import Outcome, Run, learned_cells, learned_scores, simulate, simulate_recorded
 from mechanisms.simulation.world import World
 
-# What is wanted of a run: its totals, those with every hire, what it learned of each cell, or its audit.
-Kind = Literal["outcome", "ledger", "cells", "audit"]
+# What is wanted of a run: its totals, those with every hire, what it learned of each cell, its last scores, or
+# its audit.
+Kind = Literal["outcome", "ledger", "cells", "scores", "audit"]
 
 HIRES = pa.schema(
     [("slot", pa.int64()), ("phase", pa.string()), ("worker_id", pa.string())]
     + [(name, pa.float64()) for name in ("bid", "cost", "payment", "reward")]
 )
+_TASK_SECONDS = 0.5  # scheduling a task takes about 3 ms
 _MOST_CELLS = 4096  # kept for the report's figure
 
 
@@ -34,7 +38,7 @@ class Partition:
     """`runs_by_key` maps each output's key to its runs: one, or for an audit one per budget."""
 
     label: str
-    directory: str  # where it is stored
+    directory: str  # where it is stored; "" for nowhere
     world: WorldSpec
     kind: Kind
     runs_by_key: dict[str, tuple[Run, ...]]
@@ -47,12 +51,42 @@ class Failure:
     cause: str
 
 
+def bundled(partitions: list[Partition], processes: int) -> list[list[Partition]]:
+    """Neighbours together, until they are worth a task of Dask's. Each process still gets several tasks.
+
+    A user's mechanism stays alone: its speed is unknown, and it may crash.
+    """
+    seconds = [math.inf if one.plugin.modules else _rough_seconds(one) for one in partitions]
+    enough = min(_TASK_SECONDS, sum(filter(math.isfinite, seconds)) / (3 * processes))
+    bundles: list[list[Partition]] = []
+    held = math.inf
+    for partition, own in zip(partitions, seconds, strict=True):
+        if held + own / 2 > enough:
+            bundles.append([])
+            held = 0.0
+        bundles[-1].append(partition)
+        held += own
+    return bundles
+
+
+def _rough_seconds(partition: Partition) -> float:
+    """Right within a factor of a few, which will do. It never changes a result."""
+    world, runs = partition.world, [run for some in partition.runs_by_key.values() for run in some]
+    per_hire = 2e-8 + (2e-9 * world.size / world.k if world.setting == "online" else 0)
+    return 1e-3 + sum(3e-8 * world.size + per_hire * run.budget / world.bid_max for run in runs)
+
+
+def compute_all(partitions: list[Partition]) -> list[dict[str, Any] | Failure]:
+    return list(map(compute, partitions))
+
+
 def compute(partition: Partition) -> dict[str, Any] | Failure:
     """Compute and store the outputs. A failure is returned, not raised, so that the other partitions go on."""
     try:
         with partition.plugin.active():
             outputs = _outputs(partition, partition.world.build())
-        store.write(partition.directory, outputs)
+        if partition.directory:
+            store.write(partition.directory, outputs)
     except (InputError, GaveUpError):
         raise
     except (Exception, SystemExit) as error:
@@ -67,17 +101,24 @@ def _outputs(partition: Partition, world: World) -> dict[str, Any]:
     runs_by_key = partition.runs_by_key
     if partition.kind == "outcome":
         outcomes = simulate(world, [run for (run,) in runs_by_key.values()])
-        return dict(zip(runs_by_key, map(asdict, outcomes), strict=True))
+        return dict(zip(runs_by_key, map(_as_json, outcomes), strict=True))
     ((key, runs),) = runs_by_key.items()
     if partition.kind == "ledger":
         return {key: _write_ledger(ledger_path(partition.directory, key), partition.world, world, runs[0])}
     if partition.kind == "cells":
         return {key: _cells(world, runs[0])}
+    if partition.kind == "scores":
+        scored = learned_scores(world, runs[0])
+        return {key: scored and [np.nan_to_num(values).round(5).tolist() for values in scored]}
     origin = partition.world.origin
-    result = asdict(audit(world, runs, origin.field.lipschitz if isinstance(origin, SyntheticSource) else None))
+    result = asdict(audit(world, runs, origin.lipschitz if isinstance(origin, SyntheticSource) else None))
     for curve in result["curves"]:
         curve["worker"] = _worker_ids(partition.world, world, np.array([curve["worker"]]))[0].as_py()
     return {key: result}
+
+
+def _as_json(outcome: Outcome) -> dict[str, Any]:
+    return vars(outcome) | {"curve": base64.b64encode(outcome.curve).decode()}
 
 
 def _cells(world: World, run: Run) -> dict[str, Any] | None:
@@ -120,4 +161,4 @@ def _write_ledger(path: str, spec: WorldSpec, world: World, run: Run) -> dict[st
         batches: list[Any] = []
         outcome = simulate_recorded(world, run, record)
         flush()
-    return {**asdict(outcome), "ledger_hash": content_hash(path)}
+    return {**_as_json(outcome), "ledger_hash": content_hash(path)}

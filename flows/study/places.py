@@ -19,7 +19,9 @@ class Places:
         return self._place(header, 0, key, f"datasets.{name}.")
 
     def experiment(self, position: int, key: str | None) -> str:
-        return self._place(r"^[ \t]*\[\[\s*experiments\s*\]\]", position, key, "")
+        return self._place(
+            r"^[ \t]*\[\[\s*experiments\s*\]\]", position, key, "" if self.text else f"experiments[{position}]."
+        )
 
     def _place(self, header: str, occurrence: int, key: str | None, prefix: str) -> str:
         starts = [match.end() for match in re.finditer(header, self.text, re.MULTILINE)]

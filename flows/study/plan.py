@@ -11,7 +11,8 @@ from etl.parallel import KILLED_CAUSE, Processes
 from flows.runtime.release import release
 from flows.runtime.stages import Listener
 from flows.study import store
-from flows.study.partitions import Failure, Kind, Partition, compute, ledger_is_sound, ledger_path
+from flows.study.file import Point
+from flows.study.partitions import Failure, Kind, Partition, bundled, compute_all, ledger_is_sound, ledger_path
 from flows.study.plugins import Plugin
 from flows.study.resolve import ResolvedExperiment
 from mechanisms.simulation.runs import Run
@@ -29,6 +30,7 @@ class RunRequest(NamedTuple):
     kind: Kind
     mechanism: str
     budgets: tuple[float, ...]
+    point: Point
 
 
 Outputs = dict[RunRequest, Any]
@@ -36,22 +38,24 @@ Outputs = dict[RunRequest, Any]
 
 @dataclass(frozen=True)
 class Plan:
-    """A study whose datasets are ready. `home` is the folder whose partitions it reuses and adds to."""
+    """A study whose datasets are ready. `home` is the folder whose partitions it reuses and adds to, if any."""
 
     experiments: dict[str, ResolvedExperiment]
     plugins: dict[str, Plugin]
     repeats: int
-    home: str
+    home: str | None
 
     @cached_property
     def directories(self) -> dict[str, str]:
         """By experiment, where its partitions are stored."""
-        return {name: store.partition_dir(self.home, key) for name, key in self._world_keys.items()}
+        return {name: store.partition_dir(self.home, key) for name, key in self._world_keys.items() if self.home}
 
     @cached_property
     def _world_keys(self) -> dict[str, str]:
         """By experiment, a digest of our code and of all that its worlds have in common."""
-        return {name: digest.of_values(release(), one.world(0, 0).identity) for name, one in self.experiments.items()}
+        return {
+            name: digest.of_values(release(), one.world(0, 0, 0).identity) for name, one in self.experiments.items()
+        }
 
     @cached_property
     def _plugin_keys(self) -> dict[str, str]:
@@ -59,30 +63,35 @@ class Plan:
 
     def runs(self, request: RunRequest) -> tuple[Run, ...]:
         mechanism = self.plugins[request.mechanism].name if request.mechanism in self.plugins else request.mechanism
-        return tuple(self.experiments[request.experiment].run_spec(mechanism, budget) for budget in request.budgets)
+        resolved = self.experiments[request.experiment]
+        return tuple(resolved.run_spec(mechanism, budget, request.point) for budget in request.budgets)
 
     def key(self, request: RunRequest) -> str:
         """A digest of all that the output depends on. It takes in every field of the runs and of their world."""
-        world = self._world_keys[request.experiment], request.size, request.repeat
+        world = self._world_keys[request.experiment], request.size, request.repeat, request.point.k
         runs = [vars(run) for run in self.runs(request)]
         return digest.of_values(world, request.kind, runs, self._plugin_keys.get(request.mechanism))
 
-    def run_request(self, name: str, size: int, repeat: int, mechanism: str, budget: float) -> RunRequest:
+    def run_request(self, name: str, size: int, repeat: int, mechanism: str, budget: float, point: Point) -> RunRequest:
         experiment = self.experiments[name].experiment
-        kind: Kind = "ledger" if experiment.ledger and mechanism in experiment.mechanisms else "outcome"
-        return RunRequest(name, size, repeat, kind, mechanism, (budget,))
+        kind: Kind = "ledger" if experiment.ledger and self.home and mechanism in experiment.mechanisms else "outcome"
+        return RunRequest(name, size, repeat, kind, mechanism, (budget,), point)
+
+    def largest(self, name: str, kind: Kind, mechanism: str) -> RunRequest:
+        """The first repeat, at the largest value of all that is swept."""
+        resolved = self.experiments[name]
+        budget, point = max(resolved.experiment.budgets), resolved.experiment.points[-1]
+        return RunRequest(name, resolved.sizes[-1], 0, kind, mechanism, (budget,), point)
 
     def cells_request(self, name: str) -> RunRequest | None:
         resolved = self.experiments[name]
         if "caci" not in resolved.experiment.mechanisms or resolved.has_categories:
             return None
-        return RunRequest(name, resolved.sizes[-1], 0, "cells", "caci", (max(resolved.experiment.budgets),))
+        return self.largest(name, "cells", "caci")
 
     def audit_request(self, name: str, mechanism: str, repeat: int = 0) -> RunRequest:
-        resolved = self.experiments[name]
-        return RunRequest(
-            name, resolved.sizes[-1], repeat, "audit", mechanism, tuple(sorted(resolved.experiment.budgets))
-        )
+        budgets = tuple(sorted(self.experiments[name].experiment.budgets))
+        return self.largest(name, "audit", mechanism)._replace(repeat=repeat, budgets=budgets)
 
     def study_requests(self) -> list[RunRequest]:
         """The listed runs, the baselines that regret is measured against, and what the report's figures need."""
@@ -93,7 +102,8 @@ class Plan:
             requests += [self.audit_request(name, experiment.incentives)] if experiment.incentives else []
             requests += [cells] if (cells := self.cells_request(name)) else []
             requests += [
-                self.run_request(name, size, repeat, mechanism, budget)
+                self.run_request(name, size, repeat, mechanism, budget, point)
+                for point in experiment.points
                 for size in resolved.sizes
                 for repeat in range(self.repeats)
                 for mechanism in dict.fromkeys(experiment.mechanisms + unlisted)
@@ -106,18 +116,18 @@ def run_missing(plan: Plan, requests: list[RunRequest], listener: Listener, proc
     """The output of every request: from the store, or else computed and stored now."""
     keys = {request: plan.key(request) for request in requests}
     known = _stored(plan, keys, listener, processes)
-    missing = [request for request in requests if keys[request] not in known]
-    if reused := len(requests) - len(missing):
+    missing = list({key: request for request, key in keys.items() if key not in known}.values())
+    if (reused := sum(key in known for key in keys.values())) and requests[0].kind != "scores":
         listener.note(f"Reused {reused:,} of {len(requests):,} runs from {plan.home}; computing {len(missing):,}.")
     partitions, failures = _batch(plan, missing, keys), []
     finished = processes.as_completed(
-        compute,
-        partitions,
+        compute_all,
+        bundled(partitions, processes.count if partitions else 1),
         label="Running partitions",
-        name=lambda partition: partition.label,
-        if_killed=lambda partition: Failure(partition.label, KILLED_CAUSE),
+        name=lambda bundle: bundle[0].label,
+        if_killed=_killed,
     )
-    for _, outputs in finished:
+    for outputs in (outputs for _, answers in finished for outputs in answers):
         if isinstance(outputs, Failure):
             failures.append(outputs)
         else:
@@ -129,10 +139,14 @@ def run_missing(plan: Plan, requests: list[RunRequest], listener: Listener, proc
     return {request: known[key] for request, key in keys.items()}
 
 
+def _killed(bundle: list[Partition]) -> list[dict[str, Any] | Failure]:
+    return [Failure(partition.label, KILLED_CAUSE) for partition in bundle]
+
+
 def _stored(plan: Plan, keys: dict[RunRequest, str], listener: Listener, processes: Processes) -> dict[str, Any]:
     known: dict[str, Any] = {}
     damaged = 0
-    for directory in plan.directories.values():
+    for directory in {plan.directories[one.experiment] for one in keys if plan.home}:
         outputs, lost = store.read(directory)
         known.update(outputs)
         damaged += lost
@@ -159,13 +173,15 @@ def _batch(plan: Plan, requests: list[RunRequest], keys: dict[RunRequest, str]) 
             plan.experiments[request.experiment].experiment.setting == "online"
             and request.mechanism not in plan._plugin_keys
         )
-        together = request._replace(mechanism="" if shared else request.mechanism, budgets=())
+        together = request._replace(
+            mechanism="" if shared else request.mechanism, budgets=(), point=Point(request.point.k, 1.0, None)
+        )
         batches[together if request.kind == "outcome" else request].append(request)
     partitions = []
-    for (name, size, repeat, kind, mechanism, _), batch in batches.items():
-        world, runs = plan.experiments[name].world(size, repeat), {keys[one]: plan.runs(one) for one in batch}
+    for (name, size, repeat, kind, mechanism, _, point), batch in batches.items():
+        world, runs = plan.experiments[name].world(size, repeat, point.k), {keys[one]: plan.runs(one) for one in batch}
         label = ", ".join(filter(None, [name, mechanism, f"{size:,} workers", f"repeat {repeat}"]))
         plugin = plan.plugins.get(mechanism, _BUILT_IN)
-        partitions.append(Partition(label, plan.directories[name], world, kind, runs, plugin))
+        partitions.append(Partition(label, plan.directories.get(name, ""), world, kind, runs, plugin))
     # A user's code goes last: if it takes the whole cluster down, the rest has been stored.
     return sorted(partitions, key=lambda partition: bool(partition.plugin.modules))

@@ -20,8 +20,8 @@ from types import ModuleType
 from typing import NamedTuple
 
 from etl.files import digest
-from flows.study.by_value import pickle_class
-from mechanisms import MechanismError
+from flows.study.by_value import pickle_code
+from mechanisms import Mechanism, MechanismError
 from mechanisms.registry import load_class, module_of
 
 _OURS, _OUR_ROOT = ("etl", "flows", "mechanisms"), Path(__file__).parents[2]
@@ -106,16 +106,18 @@ class _Shipped(MetaPathFinder, Loader):
 _shipped = _Shipped()
 
 
-def collect(mechanism: str, folders: Sequence[str]) -> Plugin:
+def collect(mechanism: str, folders: Sequence[str], kind: type | None = None) -> Plugin:
     """The mechanism's module, and what it imports from its own package or from folders that hold no installed ones.
 
-    Modules are looked for in `folders`, and then as usual.
+    Modules are looked for in `folders`, and then as usual. A mechanism whose class is given as `kind` travels as that.
     """
     start, modules, files = module_of(mechanism) or "", dict[str, _Module](), frozenset[str]()
     waiting = [start]
-    if start and _has_no_file(start):
-        _, class_name, *argument = mechanism.split(":", 2)
-        pickled = pickle_class(load_class(mechanism, start, class_name))
+    if kind and not issubclass(kind, Mechanism):
+        raise MechanismError(f"{mechanism} is not a subclass of caci.Mechanism")
+    if kind or (start and _has_no_file(start)):
+        _, class_name, *argument = ["", ""] if kind else mechanism.split(":", 2)
+        pickled = pickle_code(kind or load_class(mechanism, start, class_name), as_in_memory=bool(kind))
         modules[_BY_VALUE] = _Module(
             f"<{_BY_VALUE}>", f"import pickle\nSent = pickle.loads({pickled.content!r})", False
         )

@@ -1,18 +1,21 @@
 """Write a run's tables and its manifest into the output folder."""
 
 import platform
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
 import pyarrow as pa
 
 from etl.files import folder, storage
+from etl.kinds import KINDS
 from etl.parallel import Processes
-from flows.results import FORMAT_VERSION, LEDGER_FILE, MANIFEST, POSITIONS, TABLE_FILES, Results, summarise
+from flows.results import FORMAT_VERSION, LEDGER_FILE, MANIFEST, POSITIONS, TABLE_FILES, Results
 from flows.runtime.release import release
 from flows.study import collect
 from flows.study.file import Study
 from flows.study.plan import Outputs, Plan
+from flows.study.resolve import ResolvedExperiment
 
 _MOST_POSITIONS = 20_000
 _PACKAGES = ("numpy", "numba", "pyarrow", "pandas", "scipy", "dask", "distributed", "prefect")
@@ -24,42 +27,83 @@ def provenance(study: Study, plan: Plan, warnings: list[str]) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "study": study.resolved(),
-        "experiments": {name: {"contexts": d.contexts, "workers": d.sizes} for name, d in plan.experiments.items()},
+        "experiments": {
+            name: {"contexts": d.contexts, "workers": d.sizes, **_origins(study, d)}
+            for name, d in plan.experiments.items()
+        },
         "datasets": {
             name: {"source": d.source, "inputs": d.inputs, "quality": d.quality, "scales": d.scales}
             for name, d in datasets.items()
         },
         "warnings": warnings,
-        "versions": {"caci": release(), "python": platform.python_version(), **{p: version(p) for p in _PACKAGES}},
+        "versions": dict(_versions()),
     }
 
 
-def write_tables(out: str, manifest: dict[str, Any], plan: Plan, outputs: Outputs, processes: Processes) -> Results:
-    """Delete the old manifest, then write all outputs except the manifest and the report."""
-    runs, cells, parts = collect.results(plan, outputs), collect.cells(plan, outputs), collect.ledger_parts(plan)
+@cache
+def _versions() -> dict[str, str]:
+    return {"caci": release(), "python": platform.python_version(), **{name: version(name) for name in _PACKAGES}}
+
+
+def _origins(study: Study, resolved: ResolvedExperiment) -> dict[str, list[str]]:
+    """Which facts about the workers come from the dataset, and which are made up."""
+    experiment, kind = resolved.experiment, KINDS.get(study.datasets[resolved.experiment.dataset].kind)
+    table, invented = resolved.dataset.capacities.get(experiment.setting), kind.invented if kind else {}
+    facts = [*resolved.contexts, "abilities"]
+    given = [fact for fact in facts if fact not in invented] if table else []
+    drawn = (
+        [invented[fact] for fact in facts if fact in invented]
+        if table
+        else ["uniform contexts", "abilities by a formula"]
+    )
+    has_costs, has_bids = (table.has_costs, table.has_bids) if table else (False, False)
+    if has_costs:
+        given.append("costs")
+    else:
+        drawn.append("costs, taken to equal the bids" if has_bids else "costs, uniform from 0.2 to 1 times bid_max")
+    if has_bids and not (has_costs and experiment.bids == "truthful"):
+        given.append("bids")
+    else:
+        drawn.append("bids, equal to costs" if experiment.bids == "truthful" else "bids, uniform from cost to bid_max")
+    return {"given": given, "drawn": [*drawn, "each reward"]}
+
+
+def gather(plan: Plan, outputs: Outputs, runs: Any, scores: Outputs) -> dict[str, Any]:
+    """The tables by the names of their files."""
     mapped = {
         resolved.experiment.dataset: resolved.dataset.workers
         for resolved in plan.experiments.values()
         if resolved.dataset.workers and "spot" in (resolved.dataset.quality or {})
     }
-    positions = pa.concat_tables([POSITIONS.empty_table(), *processes.map(_positions, mapped.items(), label="Mapping")])
-    incentives = {
+    return {
+        "results": runs,
+        "curves": collect.curves(plan, outputs, runs),
+        "learned": collect.learned(scores),
+        "cells": collect.cells(plan, outputs),
+        "positions": pa.concat_tables([POSITIONS.empty_table(), *map(_positions, mapped.items())]),
+    }
+
+
+def incentives(plan: Plan, outputs: Outputs) -> dict[str, Any]:
+    return {
         name: {"mechanism": mechanism, **outputs[plan.audit_request(name, mechanism)]}
         for name, resolved in plan.experiments.items()
         if (mechanism := resolved.experiment.incentives)
     }
-    results = Results(manifest, runs.to_pandas(), cells.to_pandas(), positions.to_pandas(), incentives)
+
+
+def write_tables(out: str, results: Results, plan: Plan, processes: Processes) -> None:
+    """Delete the old manifest, then write all outputs except the manifest and the report."""
+    parts = collect.ledger_parts(plan)
     folder.release(out, [MANIFEST, LEDGER_FILE])
     folder.claim(out, [*TABLE_FILES, *([LEDGER_FILE] if parts else [])])
-    for name, table in {"results": runs, "cells": cells, "positions": positions}.items():
+    for name, table in results.tables.items():
         storage.write_parquet(storage.join(out, f"{name}.parquet"), table)
-    collect.write_csv(storage.join(out, "results.csv"), runs)
-    summary = pa.Table.from_pandas(summarise(results.runs))
-    collect.write_csv(storage.join(out, "summary.csv"), summary)
-    storage.write_json(storage.join(out, "incentives.json"), incentives)
+    collect.write_csv(storage.join(out, "results.csv"), results.tables["results"])
+    collect.write_csv(storage.join(out, "summary.csv"), pa.Table.from_pandas(results.summary))
+    storage.write_json(storage.join(out, "incentives.json"), results.incentives)
     if parts:
         processes.map(collect.write_ledger, [(storage.join(out, LEDGER_FILE), parts)], label="Writing the ledger")
-    return results
 
 
 def write_manifest(out: str, manifest: dict[str, Any]) -> None:

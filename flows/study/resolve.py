@@ -15,7 +15,7 @@ from etl.workers import read_workers
 from flows.study import plugins
 from flows.study.crowds import SyntheticSource, TableSource, WorldSpec, load
 from flows.study.datasets import PreparedDataset
-from flows.study.file import Experiment, Study
+from flows.study.file import Experiment, Point, Study
 from flows.study.plugins import Plugin
 from flows.validation import suggest
 from mechanisms import MechanismError
@@ -66,17 +66,19 @@ class ResolvedExperiment:
         held = self.sizes[-1] * (120 + 8 * len(self.contexts))
         return int(0.3 * 2**30) + held + (table.rows * (120 + 8 * len(table.contexts)) if table else 0)
 
-    def world(self, size: int, repeat: int) -> WorldSpec:
+    def world(self, size: int, repeat: int, k: int) -> WorldSpec:
+        """No draw depends on `k`, so all its values meet the same workers."""
         origin, seed = (
             self.dataset.origins[self.experiment.setting],
             stream_key(self.seed, self.experiment.name, repeat),
         )
-        settled: dict[str, Any] = {"origin": origin, "contexts": self.contexts, "size": size, "seed": seed}
+        settled: dict[str, Any] = {"origin": origin, "contexts": self.contexts, "size": size, "seed": seed, "k": k}
         return WorldSpec(**self._keys_for(WorldSpec) | settled)
 
-    def run_spec(self, mechanism: str, budget: float) -> Run:
+    def run_spec(self, mechanism: str, budget: float, point: Point) -> Run:
         # The baseline reads none of the keys, so regret keeps its stored reference when they are edited.
-        return Run(mechanism, budget, **({} if mechanism == "baseline" else self._keys_for(Run)))
+        keys: dict[str, Any] = self._keys_for(Run) | {"alpha": point.alpha, "granularity": point.granularity}
+        return Run(mechanism, budget, **({} if mechanism == "baseline" else keys))
 
     def _keys_for(self, target: type[Run | WorldSpec]) -> dict[str, Any]:
         """The experiment's keys that are fields of the target."""
@@ -92,11 +94,12 @@ def check(study: Study) -> CheckedStudy:
         named = [("mechanisms", name) for name in experiment.mechanisms]
         for key, name in named + ([("incentives", experiment.incentives)] if experiment.incentives else []):
             try:
-                found[name] = found.get(name) or plugins.collect(qualified(name), folders)
+                found[name] = found.get(name) or plugins.collect(qualified(name), folders, study.classes.get(name))
                 with found[name].active():
                     resolve(found[name].name, experiment.setting)
             except MechanismError as error:
-                raise InputError(f"{study.place(experiment, key)}: {error}") from None
+                cause = str(error).replace(found[name].name, name) if name in found else error
+                raise InputError(f"{study.place(experiment, key)}: {cause}") from None
     prepared = {name: dataset for name in study.datasets if (dataset := _check_dataset(study, name))}
     needs = [0]
     for experiment in study.experiments:
@@ -111,11 +114,13 @@ def check(study: Study) -> CheckedStudy:
 
 def _check_run_count(study: Study) -> None:
     """The plan and the results are held in memory."""
-    counts = [len(one.mechanisms) * len(one.budgets) * len(one.workers or [None]) for one in study.experiments]
+    counts = [
+        len(one.mechanisms) * len(one.budgets) * len(one.workers or [0]) * len(one.points) for one in study.experiments
+    ]
     if (runs := sum(counts) * study.repeats) > limits.MAX_RUNS:
         place = study.place(study.experiments[counts.index(max(counts))], None)
         raise InputError(
-            f"{place}: the study has {runs:,} runs (mechanisms × budgets × sizes × {study.repeats:,} repeats), and the "
+            f"{place}: the study has {runs:,} runs (mechanisms × swept values × {study.repeats:,} repeats), and the "
             f"limit is {limits.MAX_RUNS:,}; split it into several studies"
         )
 
@@ -153,16 +158,16 @@ def resolve_experiment(
     most = limits.MAX_WORKERS if offer is None else offer.slot if online else offer.pool
     asked = experiment.workers or [WORKERS_PER_SLOT if online else offer.pool if offer else SYNTHETIC_POOL]
     sizes, what = sorted({min(size, most) for size in asked}), "in its largest slot" if online else "in all"
-    if experiment.k > sizes[0]:
+    if (k := max(experiment.k)) > sizes[0]:
         pool = f"{sizes[0]:,} workers" + (
             f" that {experiment.dataset!r} has {what}" if sizes[0] == most else " on offer"
         )
-        raise InputError(f"{study.place(experiment, 'k')}: k = {experiment.k} is more than the {pool}")
+        raise InputError(f"{study.place(experiment, 'k')}: k = {k} is more than the {pool}")
     if max(asked) > most:
         warn(f"{experiment.name}: {experiment.dataset!r} has {most:,} workers {what}, not {max(asked):,}; using those")
     try:
         levels = parts_of([offer.contexts[name] for name in contexts]) if offer else ()
-        check_grid(experiment.granularity or 1, len(contexts), levels)
+        check_grid(max(experiment.granularity or [1]), len(contexts), levels)
     except MechanismError as error:
         raise InputError(f"{study.place(experiment, 'granularity')}: {error}") from None
     return ResolvedExperiment(experiment, dataset, contexts, sizes, study.seed)
@@ -177,14 +182,15 @@ def _check_contexts(study: Study, experiment: Experiment, known: tuple[str, ...]
 
 
 def _check_sizes(study: Study, experiment: Experiment, dataset: PreparedDataset | None) -> None:
-    fewest = min(experiment.workers or [WORKERS_PER_SLOT if experiment.setting == "online" else experiment.k])
-    if experiment.k > fewest:
-        raise InputError(f"{study.place(experiment, 'k')}: k = {experiment.k} is more than the {fewest:,} workers")
+    k, least_k = max(experiment.k), min(experiment.k)
+    fewest = min(experiment.workers or [WORKERS_PER_SLOT if experiment.setting == "online" else k])
+    if k > fewest:
+        raise InputError(f"{study.place(experiment, 'k')}: k = {k} is more than the {fewest:,} workers")
     try:
         in_bid_max(max(experiment.budgets), experiment.bid_max)
     except MechanismError as error:
         raise InputError(f"{study.place(experiment, 'budgets')}: {error}") from None
-    cheapest_slot = experiment.k * LOWEST_COST * experiment.bid_max
+    cheapest_slot = least_k * LOWEST_COST * experiment.bid_max
     if dataset and isinstance(table := dataset.origins[experiment.setting], TableSource):
         crowd = load(table).crowd
         # A cost stands in for the bid, or bounds it from below, where there is no bid or bids are truthful.
@@ -195,10 +201,10 @@ def _check_sizes(study: Study, experiment: Experiment, dataset: PreparedDataset 
                     table.path, table.wanted, bid_max=experiment.bid_max
                 )  # fails with the line, if it can tell
                 raise InputError(f"{table.path}: costs that serve as bids must lie in (0, {experiment.bid_max:g}]")
-            lowest = np.sort(floors)[: experiment.k]
+            lowest = np.sort(floors)[:least_k]
             if use_cost and experiment.bids == "markup":  # about the least markup that so many workers draw
                 lowest += (experiment.bid_max - lowest) / len(floors)
-            cheapest_slot = float(lowest.mean()) * experiment.k
+            cheapest_slot = float(lowest.mean()) * least_k
     if (slots := max(experiment.budgets) / cheapest_slot) > limits.MAX_SLOTS:
         problem = f"this budget could last {slots:,.0f} slots, and the limit is {limits.MAX_SLOTS:,}"
         raise InputError(f"{study.place(experiment, 'budgets')}: {problem}")

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mechanisms.errors import MechanismError
+from mechanisms.interface import Mechanism
 from mechanisms.live.run import LiveRun, Offer, Terms, WorkerIds, as_names, numbers
 from mechanisms.live.state import damaged
 
@@ -16,7 +17,7 @@ class Recruiter:
     """Bids in, offers out, through the code that the simulator runs.
 
     Args:
-        mechanism: an on-line mechanism that does not need true abilities, named as in a study.
+        mechanism: an on-line mechanism that does not need true abilities, named as in a study, or its class.
         budget: the most that all payments together may come to.
         k: the hires that a round needs.
         dims: the number of contexts.
@@ -36,7 +37,7 @@ class Recruiter:
 
     def __init__(
         self,
-        mechanism: str = "adaptive",
+        mechanism: str | type[Mechanism] = "adaptive",
         *,
         budget: float,
         k: int,
@@ -48,8 +49,9 @@ class Recruiter:
         unit: float | None = None,
         levels: Sequence[int] = (),
     ) -> None:
+        kind = None if isinstance(mechanism, str) else mechanism
         terms = Terms(
-            mechanism=mechanism,
+            mechanism=f"{kind.__module__}:{kind.__name__}" if isinstance(kind, type) else str(mechanism),
             budget=float(budget),
             k=operator.index(k),
             dims=operator.index(dims),
@@ -60,7 +62,7 @@ class Recruiter:
             unit=None if unit is None else float(unit),
             levels=tuple(map(operator.index, levels)),
         )
-        self._run = LiveRun(terms)
+        self._run = LiveRun(terms, kind)
         # worker -> round -> (was exploration, *context), oldest round first
         self._awaited: dict[int | str, dict[int, tuple[Any, ...]]] = {}
 
@@ -133,14 +135,14 @@ class Recruiter:
         return {**self._run.state(), "awaited": awaited}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Self:
-        """The recruiter that `state()` saved.
+    def from_state(cls, state: dict[str, Any], mechanism: type[Mechanism] | None = None) -> Self:
+        """The recruiter that `state()` saved. Give the `mechanism` if its class cannot be imported by its name.
 
         Raises:
             MechanismError: the state is damaged, or of a later format.
         """
         recruiter = cls.__new__(cls)
-        run = recruiter._run = LiveRun.from_state(state)
+        run = recruiter._run = LiveRun.from_state(state, mechanism)
         if run.people is not None and run.people.unloaded:
             raise damaged("the records of some people are missing")
         if not isinstance(awaited := state.get("awaited"), list):

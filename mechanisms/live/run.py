@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from mechanisms.adaptive.adaptive import Adaptive
 from mechanisms.adaptive.people import People
 from mechanisms.errors import MechanismError, RoundRefusedError
-from mechanisms.interface import Task, decide
+from mechanisms.interface import Mechanism, Task, decide
 from mechanisms.kernels.arrays import Flags, Floats, Ints
 from mechanisms.kernels.draws import stream_key
 from mechanisms.live import state
@@ -91,9 +91,13 @@ class LiveRun:
         rounds: how many have hired.
     """
 
-    def __init__(self, terms: Terms) -> None:
-        self.terms = terms
-        kind, argument = resolve(terms.mechanism, "online")
+    def __init__(self, terms: Terms, kind: type[Mechanism] | None = None) -> None:
+        """`kind` is the mechanism's class, if the name in the terms is not to be looked up."""
+        self.terms, argument = terms, None
+        if kind is None:
+            kind, argument = resolve(terms.mechanism, "online")
+        elif not (isinstance(kind, type) and issubclass(kind, Mechanism) and "online" in kind.settings):
+            raise MechanismError(f"{kind!r} is not a subclass of Mechanism that runs on-line")
         if issubclass(kind, Baseline):
             raise MechanismError(f"{terms.mechanism} needs the workers' true abilities, so it runs only in simulation")
         for name in ("k", "dims", "granularity"):
@@ -183,12 +187,12 @@ class LiveRun:
         return {"format_version": FORMAT_VERSION, "terms": self.terms.saved(), **progress}
 
     @classmethod
-    def from_state(cls, saved: dict[str, Any]) -> "LiveRun":
+    def from_state(cls, saved: dict[str, Any], kind: type[Mechanism] | None = None) -> "LiveRun":
         version = saved.get("format_version") if isinstance(saved, dict) else None
         if version != FORMAT_VERSION:
             raise MechanismError(f"this caci reads states of format {FORMAT_VERSION}, and this one's is {version}")
         try:
-            run = cls(Terms(**saved["terms"]))
+            run = cls(Terms(**saved["terms"]), kind)
             run.left = state.checked(saved["left"], Field("left", int, high=run.budget), {})
             run.rounds = state.checked(saved["rounds"], Field("rounds", int), {})
             state.restore(run.mechanism, saved["learned"])

@@ -98,4 +98,4 @@ def _contenders(mechanism: Adaptive, slots: Slots) -> tuple[Slots, float]:
     cutoff = float(np.partition(ratios, -many)[-many])
     rows = np.flatnonzero(ratios >= cutoff)
     kept = SlotArrays._make((numbers, starts, np.full(len(slots), len(rows)), *(column[rows] for column in by_row)))
-    return Slots(kept, slots.workers[rows], slots.bids[rows], slots.costs[rows]), cutoff
+    return Slots(kept, slots.workers[rows], slots.bids[rows]), cutoff

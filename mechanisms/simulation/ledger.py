@@ -18,7 +18,7 @@ from mechanisms.money import TICKS, to_money
 from mechanisms.simulation.world import SlotArrays, Slots, World
 
 # Columns of LedgerArrays.accounts. The first two are in ticks. CLOSED and LOGGED count closed accounts and log rows.
-SPENT, EXPLORE_SPENT, PLAYED, LAST_SLOT, REWARD, CLOSED, LOGGED = range(7)
+SPENT, EXPLORE_SPENT, PLAYED, LAST_SLOT, REWARD, HIRES, DISTINCT, CLOSED, LOGGED = range(9)
 # Columns of LedgerArrays.log: the hire's row in SlotArrays, its slot, ticks and reward, and 1 if it was exploration.
 ROW, SLOT, PAID, GAINED, EXPLORING = range(5)
 
@@ -26,12 +26,14 @@ ROW, SLOT, PAID, GAINED, EXPLORING = range(5)
 class LedgerArrays(NamedTuple):
     """The ledger as compiled code takes it.
 
-    Row 0 of `accounts` and `expected` is the running total. Row i + 1 is its copy from when budget i ran out.
+    Row 0 of `accounts`, `expected` and `costs` is the running total. Row i + 1 is its copy from when budget i ran out.
     """
 
     budgets: Ints  # (budgets,): in ticks, ascending
-    accounts: Ints  # (budgets + 1, 7)
+    accounts: Ints  # (budgets + 1, 9)
     expected: Floats  # (budgets + 1,): the sum of the hires' abilities
+    costs: Floats  # (budgets + 1,): the sum of their costs
+    met: Flags  # by id: whether the worker has been hired; empty where nobody comes twice
     key: int  # of the rewards' random stream
     reviews: Ints  # (sets, 2): World.reviews
     drawn: Ints  # (sets, 2): how many of those have been drawn since they were last reshuffled
@@ -64,11 +66,11 @@ def settle(
         now[CLOSED] += 1
         for column in range(CLOSED):
             ledger.accounts[now[CLOSED], column] = now[column]
-        ledger.expected[now[CLOSED]] = ledger.expected[0]
+        ledger.expected[now[CLOSED]], ledger.costs[now[CLOSED]] = ledger.expected[0], ledger.costs[0]
     if now[CLOSED] == len(ledger.budgets):
         return False
     number, start, logged = slots.numbers[s], slots.starts[s], now[LOGGED]
-    cost, rewards, expected = 0, 0, 0.0
+    paid, rewards, expected, costs, repeats = 0, 0, 0.0, 0.0, 0
     for place in range(len(chosen)):  # select and pay: lines 14, 15, 27 and 28 of Algorithm 3
         row = np.uint64(start + chosen[place])
         worker, ability = slots.ids[row], slots.ability[row]
@@ -81,15 +83,22 @@ def settle(
             entry = ledger.log[np.uint64(logged + place)]
             entry[ROW], entry[SLOT], entry[PAID] = row, number, ticks[place]
             entry[GAINED], entry[EXPLORING] = reward, place < explored
-        cost += ticks[place]
+        if len(ledger.met):
+            repeats += ledger.met[np.uint64(worker)]
+            ledger.met[np.uint64(worker)] = True
+        paid += ticks[place]
+        costs += slots.costs[row]
         rewards += reward
         expected += ability
-    now[SPENT] += cost  # B^[t+1] = B^[t] - Σ p: lines 18 and 29 of Algorithm 3, 10 and 20 of Algorithm 4
+    now[SPENT] += paid  # B^[t+1] = B^[t] - Σ p: lines 18 and 29 of Algorithm 3, 10 and 20 of Algorithm 4
     now[EXPLORE_SPENT] += explored * TICKS
     now[PLAYED] += 1  # t ← t + 1
     now[LAST_SLOT] = number
     now[REWARD] += rewards
+    now[HIRES] += len(chosen)
+    now[DISTINCT] += len(chosen) - repeats
     now[LOGGED] += len(chosen)
+    ledger.costs[0] += costs
     ledger.expected[0] += expected
     return True
 
@@ -120,6 +129,8 @@ class Ledger:
             budgets=np.array(budgets, np.int64),
             accounts=np.zeros((len(budgets) + 1, LOGGED + 1), np.int64),
             expected=np.zeros(len(budgets) + 1),
+            costs=np.zeros(len(budgets) + 1),
+            met=np.zeros(world.id_count, np.bool_),
             key=world.key("rewards"),
             reviews=world.reviews,
             drawn=np.zeros_like(world.reviews),

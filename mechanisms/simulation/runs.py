@@ -10,15 +10,18 @@ from mechanisms.interface import Mechanism, Task
 from mechanisms.kernels.arrays import Floats, Ints
 from mechanisms.kernels.draws import stream_key
 from mechanisms.money import TICKS, exact, in_bid_max
-from mechanisms.paper.baseline import CellBaseline
+from mechanisms.paper.baseline import Baseline, CellBaseline
 from mechanisms.registry import resolve
 from mechanisms.rivals.random import Random
 from mechanisms.simulation.fast_paths import run_slots
-from mechanisms.simulation.ledger import EXPLORE_SPENT, LAST_SLOT, PLAYED, REWARD, SPENT, Hires, Ledger
+from mechanisms.simulation.ledger import DISTINCT, EXPLORE_SPENT, HIRES, LAST_SLOT, PLAYED, REWARD, SPENT, Hires, Ledger
 from mechanisms.simulation.world import Slots, TableCrowd, World
 
 # What the runs that share a drawing of the world may hold together. More runs than that draw it again.
 _MEMORY_BYTES = 200 * 2**20
+# A curve has a point where each of these shares of the budget ran out. They lie closest early on, when most is learned.
+CURVE_SHARES = (np.arange(1, 21) / 20) ** 2
+_SCORED = 1000  # workers who show what a mechanism learned
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,10 @@ class Outcome:
     slots: int
     granularity: int | None  # None without a grid
     replays: int
+    hires: int
+    distinct_workers: int
+    overpayment: float | None  # (payments - costs) / costs; None without a hire
+    curve: bytes  # float64 of shape (len(CURVE_SHARES), 3): slots, spending and expected reward so far
 
 
 def create(world: World, run: Run) -> Mechanism:
@@ -71,7 +78,12 @@ class Simulation:
         self.mechanism = create(world, self.runs[-1])
         if isinstance(self.mechanism, CellBaseline):
             self.mechanism.learn_means(*world.population)
-        self.ledger = Ledger(world, [int(in_bid_max(run.budget, world.bid_max) * TICKS) for run in self.runs], record)
+        budgets = np.array([int(in_bid_max(run.budget, world.bid_max) * TICKS) for run in self.runs], np.int64)
+        points = np.minimum((budgets[:, None] * CURVE_SHARES).astype(np.int64), budgets[:, None])
+        points[:, -1] = budgets
+        limits, places = np.unique(points, return_inverse=True)
+        self.accounts = places.reshape(points.shape) + 1  # (runs, points): the ledger's rows
+        self.ledger = Ledger(world, limits.tolist(), record)
 
     def advance(self, slots: Slots) -> None:
         if len(slots) and self.ledger.open:
@@ -85,20 +97,25 @@ class Simulation:
 
     def outcomes(self, world: World) -> dict[Run, Outcome]:
         ledger, grid, tick = self.ledger.arrays, self.grid, exact(world.bid_max) / TICKS
-        return {
-            run: Outcome(
+        totals = np.column_stack([ledger.accounts[:, PLAYED], ledger.accounts[:, SPENT] * float(tick), ledger.expected])
+        found = {}
+        for run, rows in zip(self.runs, self.accounts, strict=True):
+            account, costs, curve = ledger.accounts[rows[-1]].tolist(), float(ledger.costs[rows[-1]]), totals[rows]
+            curve[-1, 1] = spent = float(account[SPENT] * tick)
+            found[run] = Outcome(
                 reward=float(account[REWARD]),
-                expected_reward=expected,
-                spent=float(account[SPENT] * tick),
+                expected_reward=float(ledger.expected[rows[-1]]),
+                spent=spent,
                 explore_spent=float(account[EXPLORE_SPENT] * tick),
                 slots=account[PLAYED],
                 granularity=grid.bins if grid else None,
                 replays=world.replays(account[LAST_SLOT]),
+                hires=account[HIRES],
+                distinct_workers=account[DISTINCT],
+                overpayment=spent / costs - 1 if costs else None,
+                curve=curve.astype("<f8").tobytes(),
             )
-            for run, account, expected in zip(
-                self.runs, ledger.accounts[1:].tolist(), ledger.expected[1:].tolist(), strict=True
-            )
-        }
+        return found
 
 
 def _run_to_end(world: World, simulations: Sequence[Simulation]) -> None:
@@ -118,7 +135,8 @@ def simulate(world: World, runs: Sequence[Run]) -> list[Outcome]:
             run
         )
     # Off-line there is nothing to draw as the slots go by, so runs go one at a time.
-    together = 1 if world.setting == "offline" else max(1, _MEMORY_BYTES // (world.reviews.nbytes + 100 * world.size))
+    each = world.reviews.nbytes + world.id_count + 100 * world.size
+    together = 1 if world.setting == "offline" else max(1, _MEMORY_BYTES // each)
     waiting, outcomes = list(groups.values()), {}
     for first in range(0, len(waiting), together):
         simulations = [Simulation(world, group) for group in waiting[first : first + together]]
@@ -158,3 +176,19 @@ def learned_cells(world: World, run: Run) -> CellMeans | None:
     cells, rows = np.unique(workers.cells(grid.bins, grid.levels), return_index=True)
     mine, true = grid.cells(workers[rows]), truth.cells(workers[rows])
     return CellMeans(grid.bins, cells, grid.counts[mine], grid.means(np.nan)[mine], truth.means(np.nan)[true])
+
+
+def learned_scores(world: World, run: Run) -> tuple[Floats, Floats, Floats] | None:
+    """The contexts and abilities of some workers, and their scores once the run has ended. None for a baseline."""
+    simulation = Simulation(world, [run])
+    if isinstance(mechanism := simulation.mechanism, Baseline):
+        return None
+    _run_to_end(world, [simulation])
+    slots, parts = next(world.chunks()), []
+    for s in range(1 if world.setting == "offline" else min(len(slots), -(-_SCORED // world.size))):
+        mechanism.t, rows = simulation.ledger.played + 2 + s, slots.rows(s)  # after any slot that is a survey
+        workers = slots.workers[rows]
+        scores = np.asarray(mechanism.score(workers._read_only()), np.float64)
+        parts.append((workers.contexts[:_SCORED], slots.arrays.ability[rows][:_SCORED], scores[:_SCORED]))
+    contexts, ability, scores = map(np.concatenate, zip(*parts, strict=True))
+    return contexts, ability, scores

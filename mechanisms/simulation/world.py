@@ -43,6 +43,10 @@ class TableCrowd:
     levels: tuple[int, ...] = ()  # as in `Task`
 
     @cached_property
+    def id_count(self) -> int:
+        return int(self.person.max()) + 1
+
+    @cached_property
     def first_rows(self) -> Ints:
         """One row for each person."""
         return np.argsort(self.person) if self.slot is None else np.unique(self.person, return_index=True)[1]
@@ -80,6 +84,7 @@ class SlotArrays(NamedTuple):
     ids: Ints  # (rows,)
     scaled_bids: Floats  # (rows,): in units of bid_max
     ability: Floats  # (rows,)
+    costs: Floats  # (rows,): in the user's money
     review_set: Ints  # (rows,): the row of `World.reviews` that rewards are drawn from, if that has any
 
 
@@ -90,7 +95,10 @@ class Slots:
     arrays: SlotArrays
     workers: Workers
     bids: Floats  # (rows,): in the user's money
-    costs: Floats
+
+    @property
+    def costs(self) -> Floats:
+        return self.arrays.costs
 
     def __len__(self) -> int:
         return len(self.arrays.numbers)
@@ -98,7 +106,7 @@ class Slots:
     def __getitem__(self, part: slice) -> "Slots":
         numbers, starts, stops, *rows = self.arrays
         arrays = SlotArrays(numbers[part], starts[part], stops[part], *rows)  # type: ignore[arg-type]
-        return Slots(arrays, self.workers, self.bids, self.costs)
+        return Slots(arrays, self.workers, self.bids)
 
     def rows(self, slot: int) -> slice:
         return slice(int(self.arrays.starts[slot]), int(self.arrays.stops[slot]))
@@ -171,6 +179,13 @@ class World:
     def returning(self) -> bool:
         """Whether a worker can be met twice."""
         return self.setting == "offline" or isinstance(self.crowd, TableCrowd)
+
+    @property
+    def id_count(self) -> int:
+        """Ids lie below it; 0 where nobody is met twice."""
+        if self.setting == "offline":
+            return self.size
+        return self.crowd.id_count if isinstance(self.crowd, TableCrowd) else 0
 
     def key(self, purpose: str) -> int:
         return stream_key(self.seed, purpose)
@@ -272,5 +287,5 @@ class World:
             bids = costs.copy()
             _draw_between(self.key("bids"), people, float(self.bid_max), bids)
         scaled_bids = bids if self.bid_max == 1 else bids / self.bid_max
-        arrays = SlotArrays(numbers, starts, stops, ids, scaled_bids, ability, review_set)
-        return Slots(arrays, Workers(ids, contexts), bids, costs)
+        arrays = SlotArrays(numbers, starts, stops, ids, scaled_bids, ability, costs, review_set)
+        return Slots(arrays, Workers(ids, contexts), bids)

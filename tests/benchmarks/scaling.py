@@ -25,7 +25,7 @@ def main():
         f"The paper's synthetic experiments: {one:.1f} s on 1 process, {two:.1f} s on 2: {one / two:.2f} (target 1.7)"
     )
 
-    tiny = experiments[0].model_copy(update={"mechanisms": ["baseline"], "budgets": [1.0], "workers": [2], "k": 1})
+    tiny = experiments[0].model_copy(update={"mechanisms": ["baseline"], "budgets": [1.0], "workers": [2], "k": [1]})
     study = replace(synthetic, experiments=[tiny], repeats=PARTITIONS)
     inline = timed_study(study, Processes())[0]
     with warm_cluster(2) as processes:

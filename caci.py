@@ -1,0 +1,49 @@
+"""Decide whom to hire and what to pay when the budget is small and the crowd is huge and unknown.
+
+    results = caci.run("demo", repeats=2)
+    results.summary
+
+These are the public names; docs/python.md describes them. Each is imported when it is first used.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+import caci_start as _  # noqa: F401  (it makes our packages' names mean ours)
+
+_HOMES = {
+    "flows.python": ["Results", "audit", "load", "prepare", "run"],
+    "etl.errors": ["InputError", "RunError"],
+    "mechanisms": ["Mechanism", "MechanismError", "Offer", "Recruiter", "RoundRefusedError", "Task", "Workers"],
+}
+__all__ = [
+    "InputError",
+    "Mechanism",
+    "MechanismError",
+    "Offer",
+    "Recruiter",
+    "Results",
+    "RoundRefusedError",
+    "RunError",
+    "Task",
+    "Workers",
+    "audit",
+    "load",
+    "prepare",
+    "run",
+]
+
+if TYPE_CHECKING:
+    from etl.errors import InputError, RunError
+    from flows.python import Results, audit, load, prepare, run
+    from mechanisms import Mechanism, MechanismError, Offer, Recruiter, RoundRefusedError, Task, Workers
+else:
+
+    def __getattr__(name: str) -> object:
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(_import_module(module), name)
+        raise AttributeError(f"module 'caci' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,113 @@
+"""A figure as wide as a column of a two-column paper: its style, fonts and layout."""
+
+import io
+import threading
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import cache
+from typing import Any
+
+from matplotlib import font_manager, style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ft2font import FT2Font
+
+_SETTINGS = {
+    "text.parse_math": False,  # a $ in a user's name is a dollar sign
+    "font.size": 7.5,
+    "axes.titlesize": 7.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.linewidth": 0.6,
+    "grid.color": "#e6e6e6",
+    "grid.linewidth": 0.6,
+    "legend.frameon": False,
+    "pdf.fonttype": 42,
+}
+_USUAL_FONT = "DejaVu Sans"
+# In inches. Margins are fixed, because laying a figure out by its text takes as long as drawing it.
+_WIDTH, _LEFT, _RIGHT, _TOP, _BELOW_PANEL, _LEGEND_ROW = 3.4, 0.55, 0.1, 0.16, 0.4, 0.15
+_LONGEST_LABEL = 50
+_one_at_a_time = threading.RLock()  # matplotlib's settings are global, and a cluster's processes may have threads
+
+
+class Canvas(Figure):
+    """A matplotlib Figure that keeps its style when it is saved later, and shows itself in a notebook.
+
+    Attributes:
+        labels: what to show for a mechanism, a context or the column on an axis.
+    """
+
+    labels: Mapping[str, str] = {}
+    _fonts: tuple[str, ...] = (_USUAL_FONT,)
+
+    @classmethod
+    @contextmanager
+    def opened(cls, labels: Mapping[str, str], text: str) -> Iterator["Canvas"]:
+        """A new figure, to be filled inside the context. `text` holds all the letters that it may show."""
+        fonts = (_USUAL_FONT, *_fonts_for("".join(sorted({letter for letter in text if letter >= "\u0530"}))))
+        with _styled(fonts):
+            canvas = cls(dpi=150)
+            canvas.labels, canvas._fonts = labels, fonts
+            yield canvas
+
+    def label(self, name: str, usual: str | None = None) -> str:
+        text = " ".join(self.labels.get(name, usual or name).split())
+        return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
+
+    def panels(self, count: int, legend: Iterable[str] = (), height: float = 1.3) -> list[Axes]:
+        """Axes one above the other, with room below them for a legend of these names."""
+        texts = list(map(self.label, legend))
+        self._columns = max(1, min(3, 60 // (max(map(len, texts), default=0) + 7)))
+        below = -(-len(texts) // self._columns) * _LEGEND_ROW + 0.06 * bool(texts)
+        total, width = _TOP + count * (height + _BELOW_PANEL) + below, _WIDTH - _LEFT - _RIGHT
+        self.set_size_inches(_WIDTH, total)
+        bottoms = [below + _BELOW_PANEL + at * (height + _BELOW_PANEL) for at in reversed(range(count))]
+        panels = [self.add_axes((_LEFT / _WIDTH, y / total, width / _WIDTH, height / total)) for y in bottoms]
+        for axes in panels:
+            axes.locator_params(nbins=5)
+            axes.yaxis.set_label_coords(-(_LEFT - 0.15) / width, 0.5)
+            axes.xaxis.set_label_coords(0.5, -0.21 / height)
+        return panels
+
+    def legend_below(self, handles: Mapping[str, Any]) -> None:
+        texts, tight = list(map(self.label, handles)), {"columnspacing": 1, "borderaxespad": 0, "labelspacing": 0.35}
+        self.legend(list(handles.values()), texts, loc="lower center", ncols=self._columns, **tight)
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with _styled(self._fonts):
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(content := io.BytesIO(), format="png")
+        return content.getvalue()
+
+
+@contextmanager
+def _styled(fonts: tuple[str, ...]) -> Iterator[None]:
+    with (
+        _one_at_a_time,
+        style.context(["default", _SETTINGS | {"font.family": list(fonts)}]),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # no installed font has it
+        yield
+
+
+@cache
+def _fonts_for(letters: str) -> list[str]:
+    """Installed families that have these letters. Matplotlib's own list misses fonts that were installed after it."""
+    families, missing = [], set(letters)
+    for path in sorted(font_manager.findSystemFonts(), key=lambda path: ("Bold" in path, path)) if missing else []:
+        with suppress(OSError, RuntimeError, NotImplementedError):
+            font = FT2Font(path)
+            if found := {letter for letter in missing if font.get_char_index(ord(letter))}:
+                font_manager.fontManager.addfont(path)
+                families.append(font.family_name)
+                missing -= found
+        if not missing:
+            break
+    return families

@@ -1,0 +1,64 @@
+"""A DataFrame in a study becomes a Parquet file, which is then read like any other table."""
+
+import io
+import tempfile
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from etl.errors import InputError
+from etl.files import digest, storage
+
+
+@contextmanager
+def as_files(study: Mapping[str, Any], shared: str | None, *, here: bool) -> Iterator[dict[str, Any]]:
+    """The study with a `path` in place of each `data`. An error that names such a file names its dataset instead.
+
+    The files are kept in the `shared` folder. Without one they are temporary: in memory, if the work is done `here`.
+    """
+    datasets, places = study.get("datasets"), {}
+    with ExitStack() as stack:
+        for name, keys in dict(datasets).items() if isinstance(datasets, Mapping) else ():
+            if not (isinstance(keys, Mapping) and keys.get("kind") == "table" and "data" in keys):
+                continue
+            if not isinstance(keys["data"], pd.DataFrame) or "path" in keys:
+                raise InputError(
+                    f"the study (datasets.{name}.data): give a pandas DataFrame as `data`, or else a `path`"
+                )
+            home = shared or (
+                f"memory://{uuid.uuid4().hex}" if here else stack.enter_context(tempfile.TemporaryDirectory())
+            )
+            content = _as_parquet(keys["data"])
+            storage.write_bytes(path := storage.join(home, f"{digest.of_bytes(content)}.parquet"), content)
+            if not shared:
+                stack.callback(storage.remove, home)
+            places[path.rpartition("/")[2]] = f"the DataFrame of {name!r}"
+            datasets = {**datasets, name: {key: keys[key] for key in keys if key != "data"} | {"path": path}}  # type: ignore[dict-item]
+        try:
+            yield {**study, "datasets": datasets}
+        except InputError as error:
+            message = str(error)
+            for file, place in places.items():
+                message = place + message.partition(file)[2] if file in message else message
+            error.args = (message,)
+            raise
+
+
+def _as_parquet(frame: pd.DataFrame) -> bytes:
+    if any(name is not None and name not in frame.columns for name in frame.index.names):
+        frame = frame.reset_index()
+    columns = [_column(values) for _, values in frame.items()]
+    pq.write_table(pa.table(columns, names=list(map(str, frame.columns))), content := io.BytesIO())
+    return content.getvalue()
+
+
+def _column(values: "pd.Series[Any]") -> Any:
+    try:
+        return pa.array(values.astype(object) if values.dtype == "category" else values, from_pandas=True)
+    except (pa.ArrowException, OverflowError):  # of mixed types
+        return pa.array(values.map(str, na_action="ignore"), pa.string(), from_pandas=True)
