@@ -208,7 +208,7 @@ class _Warnings:
         logging.getLogger("caci").info("%s", text)
 
     def warn(self, text: str) -> None:
-        warnings.warn_explicit(text, UserWarning, "caci", 0)
+        warnings.warn(text, stacklevel=1)
 
     def progress(self, label: str, done: int, total: int) -> None:
         logging.getLogger("caci").debug("%s: %d of %d", label, done, total)

@@ -29,7 +29,8 @@ def until(condition, what):
 def copy_packages(folder):
     """Our sources, for a test to edit."""
     folder.mkdir(exist_ok=True)
-    shutil.copy(ROOT / "caci_start.py", folder)
+    for module in ("caci.py", "caci_start.py"):
+        shutil.copy(ROOT / module, folder)
     for package in ("etl", "flows", "mechanisms"):
         shutil.copytree(ROOT / package, folder / package, ignore=shutil.ignore_patterns("__pycache__"))
 

@@ -43,6 +43,12 @@ def test_the_study(shell, tmp_path):
 
 
 @pytest.mark.slow
+def test_python(shell, tmp_path):
+    assert "Nearest" in follow(shell, "docs/python.md")
+    assert (tmp_path / "sweep.pdf").exists()
+
+
+@pytest.mark.slow
 def test_preparing_data(shell, tmp_path):
     assert "jump" in follow(shell, "docs/data.md")
     assert len(pd.read_parquet(tmp_path / "taxis/workers.parquet")) > 100

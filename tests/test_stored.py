@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from caci import load
 from mechanisms import Recruiter
 from tests.commands import ROOT
 from tests.flows.studies import results, write_study
@@ -24,6 +25,16 @@ def test_a_runs_results(caci, tmp_path):
     assert (tmp_path / "out/report.html").read_text().count("<img") == 4
     earned = results(FIRST / "run").query("mechanism == 'cheapest'").expected_reward.mean()
     assert f"cheapest & {earned:.3g} " in (tmp_path / "out/summary.tex").read_text()
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_results_in_python(version):
+    folder = ROOT / f"tests/stored/{version}/run"
+    loaded, stored = load(folder), results(folder)
+    pd.testing.assert_frame_equal(loaded.runs[stored.columns], stored)
+    assert loaded.summary["alpha"].notna().all()
+    assert len(loaded.curves) == (version - 1) * 20 * len(stored)
+    assert loaded.plot().axes[0].get_ylabel() == "Expected reward"
 
 
 def test_prepared_data(caci, tmp_path):

@@ -1,5 +1,6 @@
 """The `caci` command. Its modules import the heavy parts only when a command needs them."""
 
+import gc
 import io
 import os
 import signal
@@ -52,6 +53,7 @@ def _terminate(number: int, frame: FrameType | None) -> NoReturn:
 
 def main() -> None:
     """Exit 0 when done, 2 for bad input or usage, 130 when interrupted, and 1 for anything else."""
+    gc.set_threshold(50_000)  # by default, a fifth of the start goes on collecting garbage among the imports
     signal.signal(signal.SIGTERM, _terminate)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show is no failure

@@ -2,7 +2,7 @@
 
 import shlex
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
 from flows.cli.console import Terminal
@@ -21,6 +21,7 @@ def run_job(
     options: "ClusterOptions",
     flow: tuple[str, str] | None,
     bytes_per_process: int = 0,
+    warm_up: Sequence[str] = (),
 ) -> Result:
     """`launch` it with progress bars, and say how to resume if it stops short.
 
@@ -32,7 +33,16 @@ def run_job(
     try:
         with Terminal() as terminal:
             new_flow = flow and NewFlowRun(*flow)
-            return launch(work, out, outputs, options, terminal, new_flow=new_flow, bytes_per_process=bytes_per_process)
+            return launch(
+                work,
+                out,
+                outputs,
+                options,
+                terminal,
+                new_flow=new_flow,
+                bytes_per_process=bytes_per_process,
+                warm_up=warm_up,
+            )
     except BAD_INPUT:
         raise
     except BaseException as error:

@@ -31,7 +31,7 @@ app = typer.Typer()
 
 Study = Annotated[str, typer.Argument(metavar="STUDY", help="A .toml file, or demo, paper or leaderboard.")]
 Repeats = Annotated[int | None, typer.Option(metavar="N", help="Repeats of each experiment. Default: the study's.")]
-NoFigures = Annotated[bool, typer.Option("--no-figures", help="Leave out the figures, which take most of a small run.")]
+NoFigures = Annotated[bool, typer.Option("--no-figures", help="Leave out the figures; `caci report` draws them later.")]
 with_dumps = with_flags({name: f"The dump for the study's {name} datasets." for name in KINDS}, "PATH")
 
 
@@ -66,7 +66,8 @@ def run(
     out = storage.absolute(out)
     work = partial(run_study, checked, out, figures=not no_figures)
     flow = None if no_tracking else ("caci-study", checked.study.name)
-    results = run_job(work, out, study_files(checked), cluster, flow, checked.bytes_per_process)
+    warm_up = ["flows.study.partitions", *([] if no_figures else ["flows.report.figures"])]
+    results = run_job(work, out, study_files(checked), cluster, flow, checked.bytes_per_process, warm_up)
     origins = standings.origins(results.manifest)
     console.show(standings.shown(results.runs), standings.HEADING, f"{standings.CAPTION}.", origins)
     console.say(f"Report: {storage.join(out, 'report.html')}")

@@ -15,8 +15,7 @@ from matplotlib.ft2font import FT2Font
 
 _SETTINGS = {
     "text.parse_math": False,  # a $ in a user's name is a dollar sign
-    "font.size": 7.5,
-    "axes.titlesize": 7.5,
+    "font.size": 8.5,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
@@ -27,9 +26,10 @@ _SETTINGS = {
     "legend.frameon": False,
     "pdf.fonttype": 42,
 }
-_USUAL_FONT = "DejaVu Sans"
+# Both come with matplotlib. The first goes with a paper's Times, and embedding it is quicker, as it has fewer glyphs.
+_USUAL_FONTS = ("STIXGeneral", "DejaVu Sans")
 # In inches. Margins are fixed, because laying a figure out by its text takes as long as drawing it.
-_WIDTH, _LEFT, _RIGHT, _TOP, _BELOW_PANEL, _LEGEND_ROW = 3.4, 0.55, 0.1, 0.16, 0.4, 0.15
+_WIDTH, _LEFT, _RIGHT, _TOP, _BELOW_PANEL, _LEGEND_ROW = 3.4, 0.55, 0.1, 0.16, 0.42, 0.17
 _LONGEST_LABEL = 50
 _one_at_a_time = threading.RLock()  # matplotlib's settings are global, and a cluster's processes may have threads
 
@@ -42,13 +42,13 @@ class Canvas(Figure):
     """
 
     labels: Mapping[str, str] = {}
-    _fonts: tuple[str, ...] = (_USUAL_FONT,)
+    _fonts: tuple[str, ...] = _USUAL_FONTS
 
     @classmethod
     @contextmanager
     def opened(cls, labels: Mapping[str, str], text: str) -> Iterator["Canvas"]:
         """A new figure, to be filled inside the context. `text` holds all the letters that it may show."""
-        fonts = (_USUAL_FONT, *_fonts_for("".join(sorted({letter for letter in text if letter >= "\u0530"}))))
+        fonts = (*_USUAL_FONTS, *_fonts_for("".join(sorted({letter for letter in text if letter >= "\u0530"}))))
         with _styled(fonts):
             canvas = cls(dpi=150)
             canvas.labels, canvas._fonts = labels, fonts

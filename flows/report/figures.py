@@ -1,5 +1,6 @@
 """Draw the figures. Each function fills a canvas from a little data."""
 
+import io
 import json
 import math
 from collections.abc import Mapping
@@ -34,8 +35,15 @@ def draw(function: str, arguments: tuple[Any, ...], source: str, labels: Mapping
     with Canvas.opened(labels, text) as canvas:
         globals()[function](canvas, *arguments)
         if source == "generated":  # the figure may be shown without the page
-            canvas.text(0.99, 0.995, "generated data", ha="right", va="top", color=_GRID, size=6)
+            canvas.text(0.99, 0.995, "generated data", ha="right", va="top", color=_GRID, size=7)
     return canvas
+
+
+def warm_up() -> None:
+    """Load the fonts and the writers."""
+    with Canvas.opened({}, "") as canvas:
+        canvas.text(0, 0, "0")
+        canvas.savefig(io.BytesIO(), format="pdf")
 
 
 def _name_axes(canvas: Canvas, axes: Axes, x: str, y: str) -> None:
@@ -57,7 +65,9 @@ def _lines(canvas: Canvas, means: pd.DataFrame, along: str, looks: dict[str, Loo
                 look["markersize"] = 5
                 handles[name] = axes.errorbar(position, mean, half, capsize=2, **look)[0]
             else:
-                (handles[name],) = axes.plot(at, mean, linewidth=1, markevery=1 + len(at) // 8, **look)
+                (handles[name],) = axes.plot(
+                    at, mean, linewidth=1, markevery=slice(-1, None, -1 - len(at) // 8), **look
+                )
                 axes.fill_between(at, mean - half, mean + half, color=colour, alpha=0.18, linewidth=0)
         axes.set_ylim(bottom=min(0, axes.get_ylim()[0]))
         _name_axes(canvas, axes, along, measure)
@@ -133,7 +143,7 @@ def taxi_map(canvas: Canvas, positions: pd.DataFrame, spot: list[float]) -> None
     axes.set_aspect(1 / max(math.cos(math.radians(spot[0])), 0.1), adjustable="datalim")
     axes.ticklabel_format(useOffset=False)
     axes.locator_params(nbins=4)
-    canvas.colorbar(dots, label=canvas.label("ability", "Ability"), fraction=0.14, pad=0.03, use_gridspec=False)
+    canvas.colorbar(dots, label=canvas.label("ability", "Ability"), fraction=0.18, pad=0.03, use_gridspec=False)
     _name_axes(canvas, axes, "Longitude (°)", "Latitude (°)")
     axes.yaxis.set_label_coords(-0.17, 0.5)
     canvas.legend_below({"Task spot": star})

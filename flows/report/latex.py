@@ -49,9 +49,9 @@ def tables(shown: pd.DataFrame, caption: str, labels: Mapping[str, str]) -> str:
     groups: list[list[str]] = [[]]
     for experiment, rows in shown.groupby("experiment", sort=False):
         first = rows.iloc[0]
-        terms = f"{first['source']} data; budget {first['budget']}, {first['workers']} workers, $K$ = {first['k']}"
+        terms = f"{first['source']} data; budget {first['budget']}, {first['workers']} workers, $K$~=~{first['k']}"
         title = rf"\raggedright\emph{{{name(str(experiment))}}}: {terms}"
-        heading = r"\midrule\multicolumn{5}{@{}p{25em}@{}}{" + title + r"} \\"
+        heading = r"\midrule\multicolumn{5}{@{}p{24em}@{}}{" + title + r"} \\"
         if groups[-1] and len(groups[-1]) + len(rows) + 2 > _MOST_ROWS:
             groups.append([])
         groups[-1] += [heading, ""]  # a heading may take two lines
@@ -60,8 +60,8 @@ def tables(shown: pd.DataFrame, caption: str, labels: Mapping[str, str]) -> str:
     lines = [_PREAMBLE]
     for group in groups:
         lines += [r"\begin{table}[htbp]", rf"\caption{{{escape(caption)}.}}"]
-        lines += [r"\centering\footnotesize\setlength{\tabcolsep}{3pt}"]
-        lines += [r"\sbox{\caciBox}{\begin{tabular}{@{}p{7.6em}rrrr@{}}", r"\toprule"]
+        lines += [r"\centering\footnotesize\setlength{\tabcolsep}{2.5pt}"]
+        lines += [r"\sbox{\caciBox}{\begin{tabular}{@{}p{6.4em}rrrr@{}}", r"\toprule"]
         lines += [" & ".join(header) + r" \\" for header in zip(*_COLUMNS.values(), strict=True)]
         lines += [*filter(None, group), r"\bottomrule", r"\end{tabular}}\caciFit", r"\end{table}"]
     return "\n".join([*lines, ""])

@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 _CONNECT_SECONDS = 5
 BYTES_PER_PROCESS = 2 * 2**30
 _MOST_BY_DEFAULT = 8
-_IGNORE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"  # Ctrl-C is for the parent to act on
+# Ctrl-C is for the parent to act on. Collecting garbage less often speeds up the imports.
+_AT_START = "import gc, signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\ngc.set_threshold(50_000)"
 
 
 class ClusterOptions(BaseModel):
@@ -59,9 +60,10 @@ def local(processes: int | None, bytes_each: int = 0) -> Iterator[str]:
 class OnDemand(ExitStack):
     """A local cluster that starts when it is first asked for, and stops when this context ends."""
 
-    def __init__(self, processes: int | None, bytes_each: int) -> None:
+    def __init__(self, processes: int | None, bytes_each: int, warm_up: Sequence[str] = ()) -> None:
+        """As they start, its processes call the function `warm_up` of each of these modules."""
         super().__init__()
-        self._start = cache(lambda: self.enter_context(_starting(processes, bytes_each)))
+        self._start = cache(lambda: self.enter_context(_starting(processes, bytes_each, warm_up)))
         self.address = cache(lambda: self._start()())
 
     def start(self) -> None:
@@ -70,7 +72,7 @@ class OnDemand(ExitStack):
 
 
 @contextmanager
-def _starting(processes: int | None, bytes_each: int) -> Iterator[Callable[[], str]]:
+def _starting(processes: int | None, bytes_each: int, warm_up: Sequence[str] = ()) -> Iterator[Callable[[], str]]:
     """Yields a function that waits for the processes, and returns the scheduler's address."""
     import dask
     from dask.system import CPU_COUNT
@@ -97,7 +99,7 @@ def _starting(processes: int | None, bytes_each: int) -> Iterator[Callable[[], s
             dashboard_address="127.0.0.1:0",
             worker_dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
-            preload=[_IGNORE_INTERRUPTS],
+            preload=["\n".join([_AT_START, *(f"import caci_start, {name}; {name}.warm_up()" for name in warm_up)])],
             memory_limit=0,  # nothing is kept in Dask's memory, so pausing or spilling could only stall a run
             silence_logs=logging.WARNING if os.environ.get("CACI_DEBUG") else logging.CRITICAL + 1,
         )

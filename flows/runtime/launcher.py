@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
@@ -30,11 +30,12 @@ def launch(
     tracker: Tracker | None = None,
     new_flow: NewFlowRun | None = None,
     bytes_per_process: int = 0,
+    warm_up: Sequence[str] = (),
 ) -> Result:
     """Do the work as the only writer of the folder `out`, if any, into which it will write the names in `outputs`.
 
     Inside a flow run, pass its `tracker`. Outside one, the work becomes the `new_flow` run.
-    With neither, Prefect is not used.
+    With neither, Prefect is not used. While it starts, local processes get the modules in `warm_up` ready.
     """
     with ExitStack() as stack:
         if out:
@@ -47,7 +48,9 @@ def launch(
         listener.progress("Starting", 0, 1)
         local = None
         if not options.scheduler and options.processes != 0:
-            local = stack.enter_context(cluster.OnDemand(options.processes, bytes_per_process))
+            local = stack.enter_context(
+                cluster.OnDemand(options.processes, bytes_per_process, warm_up if new_flow else ())
+            )
             if not (out and folder.owned(out)):  # a rerun may well have nothing to compute
                 local.start()
         cache = options.cache_for(out)

@@ -53,8 +53,11 @@ class Server:
                 for name in ("no_proxy", "NO_PROXY"):  # a proxy must not get our loopback traffic
                     self._set(name, ",".join(filter(None, [os.environ.get(name), "127.0.0.1"])))
 
+        # The engines are not needed yet, but the server is still starting.
         import prefect.client.orchestration
+        import prefect.flow_engine
         import prefect.settings
+        import prefect.task_engine
 
         url = str(prefect.settings.get_current_settings().api.url)
         if self.child:

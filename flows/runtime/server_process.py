@@ -1,6 +1,7 @@
 """The process of our own Prefect server. It tells its parent two lines: what the settings say, and that it is ready."""
 
 import asyncio
+import gc
 import json
 import os
 import secrets
@@ -17,6 +18,7 @@ _LOOPBACK = ("127.0.0.1", "localhost", "::1")
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # by default, a fifth of the start goes on collecting garbage among the imports
     port, scheduling = int(sys.argv[1]), sys.argv[2] == "scheduling"
     parent = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)

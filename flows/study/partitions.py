@@ -16,6 +16,7 @@ from etl.files.digest import content_hash
 from flows.study import store
 from flows.study.crowds import SyntheticSource, TableSource, WorldSpec, load
 from flows.study.plugins import Plugin
+from mechanisms.kernels.draws import shuffled
 from mechanisms.simulation.audit import audit
 from mechanisms.simulation.ledger import Hires
 from mechanisms.simulation.runs import Outcome, Run, learned_cells, learned_scores, simulate, simulate_recorded
@@ -74,6 +75,11 @@ def _rough_seconds(partition: Partition) -> float:
     world, runs = partition.world, [run for some in partition.runs_by_key.values() for run in some]
     per_hire = 2e-8 + (2e-9 * world.size / world.k if world.setting == "online" else 0)
     return 1e-3 + sum(3e-8 * world.size + per_hire * run.budget / world.bid_max for run in runs)
+
+
+def warm_up() -> None:
+    """The first call of any compiled function starts numba, which takes a while."""
+    shuffled(0, 0, 2)
 
 
 def compute_all(partitions: list[Partition]) -> list[dict[str, Any] | Failure]:

@@ -7,12 +7,13 @@ It needs the git history, unless FOLDER holds that release.
 
 import argparse
 import os
+import pickle
 import subprocess
 import sys
 import tempfile
 import time
 import timeit
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import caci
@@ -20,7 +21,8 @@ from flows.cli.console import Terminal
 from flows.pipeline import _plan
 from flows.runtime.stages import Runtime, Untracked
 from flows.study.file import load_study
-from flows.study.plan import run_missing
+from flows.study.partitions import bundled, compute_all
+from flows.study.plan import _batch
 from flows.study.resolve import check
 from tests.benchmarks.studies import warm_cluster
 from tests.commands import ROOT
@@ -69,23 +71,35 @@ def small_study():
     print(f"A small study through caci.run: {seconds:.3f} s (target 0.2)", flush=True)
 
 
+def _work(job):
+    bundle, path = job
+    start, outputs = time.process_time(), compute_all(bundle)
+    Path(path).write_bytes(pickle.dumps(outputs))
+    return time.process_time() - start
+
+
+def _no_work(job):
+    return pickle.loads(Path(job[1]).read_bytes())
+
+
 def scheduling(scratch):
-    """The client and the scheduler share this process, and can feed as many processes as their CPU time allows."""
-    listener = Terminal()
-    runtime = Runtime(None, None, 300, str(scratch / "new/cache"), listener, Untracked())
+    """The tasks that 100 processes would get are run, and then sent again to fetch their answers without any work.
+
+    The client and the scheduler share this process, whose CPU time for that is the cost of scheduling them.
+    """
+    runtime = Runtime(None, None, 300, str(scratch / "new/cache"), Terminal(), Untracked())
     plan, _ = _plan(check(load_study("paper")), str(scratch / "paper"), runtime)
-    requests, marks = plan.study_requests(), []
-
-    def progress(label, done, total):
-        if done in (0, total):
-            marks.append((total, time.process_time(), sum(processes.client.run(time.process_time).values())))
-
+    keys = {request: plan.key(request) for request in plan.study_requests()}
+    partitions = _batch(plan, list(keys), keys)
+    jobs = [(bundle, f"{scratch}/{number}.pickle") for number, bundle in enumerate(bundled(partitions, 100))]
     with warm_cluster(2) as processes:
-        run_missing(plan, requests, listener, replace(processes, progress=progress))
-    (tasks, *before), (_, *after) = marks
-    central, work = (end - start for start, end in zip(before, after, strict=True))
-    print(f"paper: {tasks:,} tasks take {work:.0f} s of CPU, and {central:.2f} s to schedule:", end=" ")
-    print(f"enough for {work / central:.0f} processes (target 100)")
+        seconds = processes.map(_work, jobs, label="")
+        fetch = partial(processes.map, _no_work, jobs, label="")
+        central = min(timeit.repeat(fetch, timer=time.process_time, number=1, repeat=3))
+    print(
+        f"paper: {len(partitions):,} partitions in {len(jobs):,} tasks take {sum(seconds):.0f} s, the longest", end=" "
+    )
+    print(f"{max(seconds):.1f} s, and {central:.2f} s to schedule: {sum(seconds) / central:.0f} processes (target 100)")
 
 
 def main():

@@ -72,7 +72,7 @@ def results(folder):
 
 def tables(folder):
     """The bytes that two equal runs share."""
-    names = ["results.parquet", "results.csv", "summary.csv", "cells.parquet", "summary.tex"]
+    names = ["results.parquet", "results.csv", "summary.csv", "cells.parquet", "curves.parquet", "summary.tex"]
     assert (folder / "manifest.json").exists()
     return {
         name: (folder / name).read_bytes() for name in names + ["ledger.parquet"] * (folder / "ledger.parquet").exists()

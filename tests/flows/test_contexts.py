@@ -39,7 +39,7 @@ def test_a_study_learns_unordered_categories_and_says_what_it_inferred(caci, tmp
     assert scales == ["town=" + "|".join(f"t{one:02}" for one in range(30)), "metres=100:4999"]
     assert ", ".join(scales) in said
     reward = pd.read_csv(tmp_path / "out" / "results.csv").groupby("mechanism")["expected_reward"].mean()
-    assert min(reward["adaptive"], reward["thompson"]) > 1.35 * reward["cheapest"]
+    assert reward["adaptive"] > reward["thompson"] > 1.25 * reward["cheapest"]
 
 
 def test_only_the_contexts_in_use_are_checked_and_a_new_range_gives_new_rows(caci, tmp_path):

@@ -4,6 +4,7 @@ import math
 import os
 import re
 import shutil
+import subprocess
 
 import pandas as pd
 import pytest
@@ -12,7 +13,7 @@ from flows.report import latex, standings
 from flows.report.drawing import stem
 from flows.report.style import looks
 from mechanisms.registry import BUILT_IN
-from tests.flows.studies import results, write_study
+from tests.flows.studies import TABLE, results, write_study, write_workers
 
 HOSTILE = "=1+1 <img src=x onerror=alert(1)> $x_{%}$ \\input{a} [b] ../深圳"
 
@@ -30,9 +31,20 @@ def test_the_report_opens_offline_with_its_figures_and_keeps_names_as_text(caci,
     page.goto(shutil.copyfile(tmp_path / "out/report.html", tmp_path / "alone/report.html").as_uri())
     figures = sorted(path.name.rpartition("_")[2] for path in (tmp_path / "out/figures").glob("*.png"))
     assert figures == [
-        f"{name}.png" for name in ["budget-split", "budget", "cells", "incentives", "map", "workers-split", "workers"]
+        f"{name}.png"
+        for name in [
+            "budget-split",
+            "budget",
+            "cells",
+            "curves",
+            "incentives",
+            "learned",
+            "map",
+            "workers-split",
+            "workers",
+        ]
     ]
-    assert shown_images(page) == len(list((tmp_path / "out/figures").glob("*.pdf"))) == page.locator("img").count() == 7
+    assert shown_images(page) == len(list((tmp_path / "out/figures").glob("*.pdf"))) == page.locator("img").count() == 9
     assert page.problems == []
     assert re.match(
         r"caci earned most: [\d.]+% of the baseline. Its paired lead over random is .* outside the 95%",
@@ -47,7 +59,13 @@ def test_the_report_opens_offline_with_its_figures_and_keeps_names_as_text(caci,
             assert {(row["experiment"], row["source"]) for row in csv.DictReader(table)} == {
                 ("'" + HOSTILE, "generated")
             }
-    assert f"{latex.escape(HOSTILE)} & generated" in (tmp_path / "out/summary.tex").read_text()
+    assert "Drawn: batteries, uniform; abilities by a formula" in page.inner_text("body")
+    table = (tmp_path / "out/summary.tex").read_text().replace("\\allowbreak{}", "")
+    assert f"{latex.escape(HOSTILE)}}}: generated data" in table
+    page.set_viewport_size({"width": 390, "height": 800})
+    for heading in ("earned most", "expected reward", "cost per reward"):
+        box = page.locator("th", has_text=heading).bounding_box()
+        assert box["x"] + box["width"] < 390
 
 
 def test_a_run_without_figures_leaves_no_stale_ones_and_says_how_to_get_them(caci, tmp_path):
@@ -74,11 +92,11 @@ def test_the_report_is_rebuilt_from_the_stored_tables_alone(caci, tmp_path):
         path.unlink()
     caci("report", "out")
     assert (out / "report.html").read_text() == first
-    assert len(list(out.glob("figures/*"))) == 6
+    assert len(list(out.glob("figures/*"))) == 10
 
     (out / "results.parquet").write_bytes(b"PAR1")
     assert "results.parquet: is missing or damaged" in caci("report", "out", status=2).err
-    (out / "manifest.json").write_text(json.dumps({"format_version": 2}))
+    (out / "manifest.json").write_text(json.dumps({"format_version": 99}))
     assert "upgrade caci" in caci("report", "out", status=2).err
     assert "does not hold a finished" in caci("report", "elsewhere", status=2).err
 
@@ -134,3 +152,45 @@ def test_the_audit_passes_sound_mechanisms_and_fails_broken_ones(caci, tmp_path,
     assert "broken:PayAsBid breaks 'truthful per slot'" in said
     assert "broken:Overspender breaks 'budget'" in said
     assert "caci breaks" not in said
+
+
+def test_only_changed_or_damaged_figures_are_drawn_again(caci, tmp_path):
+    def drawn(*arguments):
+        before = {path: path.stat().st_ino for path in tmp_path.glob("out/figures/*.pdf")}
+        caci(*arguments, figures=True)
+        return sorted(p.stem for p in tmp_path.glob("out/figures/*.pdf") if p.stat().st_ino != before.get(p))
+
+    write_study(tmp_path, {"mechanisms": ["adaptive", "caci"]})
+    everything = drawn("run", "study.toml", "--out", "out")
+    assert everything == ["trial_budget", "trial_curves", "trial_learned"]
+    assert drawn("run", "study.toml", "--out", "out") == []
+    (tmp_path / "out/figures/trial_curves.png").write_bytes(b"")
+    assert drawn("report", "out") == ["trial_curves"]
+    assert drawn("report", "out", "--label", "adaptive=Ours") == everything
+    assert r"\raggedright Ours &" in (tmp_path / "out/summary.tex").read_text()
+
+
+def test_what_was_measured_and_what_was_drawn(caci, tmp_path):
+    write_workers(tmp_path, bid=0.5)
+    write_study(tmp_path, dataset=TABLE)
+    said = caci("run", "study.toml", "--out", "out").out
+    assert "Measured: a, b, abilities, bids. Drawn: costs, taken to equal the bids; each reward." in said
+    assert re.search(r"baseline .* 100.0% +[\d.]+ +0\.[5-9]\d\d +\d\d\d ", said)  # per reward, per hire, spent
+
+
+def test_a_warning_when_caci_mostly_explores(caci, tmp_path):
+    write_study(tmp_path, {"mechanisms": ["caci"], "budgets": [20_000]}, dataset={"kind": "synthetic", "dims": 7})
+    assert re.search(r"caci spends \d+% of a budget of 20000 exploring", caci("run", "study.toml").err)
+    write_study(tmp_path, {"mechanisms": ["caci"], "budgets": [20_000]})
+    assert "exploring" not in caci("run", "study.toml").err
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="no pdflatex on the PATH")
+@pytest.mark.parametrize("columns", ["onecolumn", "twocolumn"])
+def test_the_latex_table_compiles_and_fits(caci, tmp_path, columns):
+    write_study(tmp_path, {"name": HOSTILE, "mechanisms": ["baseline", "eps-first:0.3"], "budgets": [50_000]})
+    caci("run", "study.toml", "--out", ".")
+    source = rf"\documentclass[{columns}]{{article}}\usepackage{{booktabs}}"
+    source += r"\begin{document}\input{summary}\end{document}"
+    log = subprocess.run(["pdflatex", "-halt-on-error", source], capture_output=True, cwd=tmp_path, check=True).stdout
+    assert b"Overfull" not in log

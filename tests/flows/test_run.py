@@ -22,7 +22,7 @@ def test_the_tables_of_a_run(caci, tmp_path):
     runs = results(tmp_path / "out")
     assert " ".join(runs.columns) == (
         "experiment setting dataset source mechanism budget workers k dims repeat reward expected_reward regret spent "
-        "explore_spent slots granularity grid_regret replays"
+        "explore_spent slots granularity grid_regret replays alpha study_granularity hires distinct_workers overpayment"
     )
     assert (len(runs), set(runs.source), set(runs.dims)) == (18, {"synthetic"}, {2})
     by_mechanism = runs.set_index(["mechanism", "budget", "repeat"]).sort_index()
@@ -60,7 +60,7 @@ def test_the_ledger_adds_up_to_the_results_and_keeps_the_users_ids_and_bids(caci
     hires, runs = pd.read_parquet(tmp_path / "out/ledger.parquet"), results(tmp_path / "out")
     assert (
         " ".join(hires.columns)
-        == "experiment mechanism budget workers repeat slot phase worker_id bid cost payment reward"
+        == "experiment mechanism budget workers repeat slot phase worker_id bid cost payment reward k alpha study_granularity"
     )
     totals = hires.groupby(["experiment", "mechanism", "repeat"], sort=False)[["payment", "reward"]].sum()
     assert totals.to_numpy() == pytest.approx(runs[["spent", "reward"]].to_numpy())
