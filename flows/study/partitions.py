@@ -58,7 +58,7 @@ def bundled(partitions: list[Partition], processes: int) -> list[list[Partition]
     A user's mechanism stays alone: its speed is unknown, and it may crash.
     """
     seconds = [math.inf if one.plugin.modules else _rough_seconds(one) for one in partitions]
-    enough = min(_TASK_SECONDS, sum(filter(math.isfinite, seconds)) / (3 * processes))
+    enough = min(_TASK_SECONDS, sum(filter(math.isfinite, seconds)) / max(32, 3 * processes))
     bundles: list[list[Partition]] = []
     held = math.inf
     for partition, own in zip(partitions, seconds, strict=True):

@@ -60,7 +60,8 @@ def test_the_ledger_adds_up_to_the_results_and_keeps_the_users_ids_and_bids(caci
     hires, runs = pd.read_parquet(tmp_path / "out/ledger.parquet"), results(tmp_path / "out")
     assert (
         " ".join(hires.columns)
-        == "experiment mechanism budget workers repeat slot phase worker_id bid cost payment reward k alpha study_granularity"
+        == "experiment mechanism budget workers repeat slot phase worker_id bid cost payment reward "
+        "k alpha study_granularity"
     )
     totals = hires.groupby(["experiment", "mechanism", "repeat"], sort=False)[["payment", "reward"]].sum()
     assert totals.to_numpy() == pytest.approx(runs[["spent", "reward"]].to_numpy())
