@@ -31,12 +31,14 @@ check: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 # Each part can be run alone: make bench PARTS="simulation adaptive"
-PARTS ?= simulation scaling waiting campaign ingest
+PARTS ?= simulation scaling waiting people campaign ingest
 bench: $(VENV)/.dev
+	$(INSTALL) --group bench
 	for part in $(PARTS); do $(BIN)/python -m tests.benchmarks.$$part || exit; done
 
 lock: $(BIN)/uv
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate --all-extras --group dev \
+		--group bench \
 		--output-file requirements.lock pyproject.toml
 
 $(BIN)/uv:

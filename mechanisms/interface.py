@@ -97,6 +97,9 @@ class Mechanism:
     def _built_in(self) -> bool:
         return type(self).__module__.partition(".")[0] == __package__
 
+    def _after_auction(self, workers: Workers, bids: Floats) -> None:
+        """A built-in mechanism is shown a slot's bids once the slot has been paid, before `t` moves on."""
+
     def _budget_sharing_key(self) -> Hashable:
         """Runs of a built-in mechanism with equal keys make the same decisions until the smaller budget ends, so the
         simulator plays them once. The key must hold all that the mechanism reads of the fields of its `Run`.

@@ -16,6 +16,7 @@ from mechanisms.rivals.cc_mab import CcMab
 from mechanisms.rivals.cheapest import Cheapest
 from mechanisms.rivals.cmab import Cmab
 from mechanisms.rivals.eps_first import EpsFirst, exploring_share
+from mechanisms.rivals.linucb import LinUcb
 from mechanisms.rivals.random import Random
 from mechanisms.rivals.thompson import Thompson
 
@@ -34,6 +35,7 @@ BUILT_IN: dict[str, tuple[type[Mechanism], ...]] = {
     "thompson": (Thompson,),
     "aucb": (Aucb,),
     "cc-mab": (CcMab,),
+    "linucb": (LinUcb,),
 }
 
 

@@ -1,4 +1,4 @@
-"""What a mechanism may know about workers: who they are and their contexts. Never bids, costs or abilities."""
+"""What a mechanism may know about workers: their ids and their contexts. Never costs, abilities or open bids."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -31,6 +31,7 @@ class Workers:
     def __init__(self, ids: Ints, contexts: Floats) -> None:
         self.ids = ids
         self.contexts = contexts
+        self._bids: Floats | None = None  # of hires whose rewards a built-in mechanism observes; NaN where unknown
         self._derived: dict[Hashable, Any] = {}
 
     def __len__(self) -> int:
@@ -63,6 +64,11 @@ class Workers:
             self._derived[name] = compute()
         derived: Derived = self._derived[name]
         return derived
+
+    def _with_bids(self, bids: Floats) -> "Workers":
+        hired = Workers(self.ids, self.contexts)
+        hired._bids = bids
+        return hired
 
     def _read_only(self) -> "Workers":
         """A view for users' code, which must not change the world under the other mechanisms."""

@@ -54,6 +54,12 @@ def test_a_recruiters_state(mechanism):
     assert recruiter.awaited == 2
 
 
+@pytest.mark.parametrize("mechanism", RECRUITERS)
+def test_a_recruiters_state_is_carried_whole_into_format_2(mechanism):
+    second = json.loads((ROOT / "tests/stored/2/recruiters.json").read_text())[mechanism]
+    assert json.loads(json.dumps(Recruiter.from_state(RECRUITERS[mechanism]["state"]).state())) == second
+
+
 def restore_campaign(folder, then=""):
     (folder / "c").mkdir()
     with closing(sqlite3.connect(folder / "c/campaign.sqlite")) as database:

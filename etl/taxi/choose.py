@@ -48,7 +48,11 @@ def choose(files: Alike) -> Layout:
             break
     if verdict.chosen is None and (len(verdict.ask) > 1 or isinstance(verdict.ask[0].source, str)):
         raise _which_id(first, verdict.ask)
-    return _with_id(way.layout, (verdict.chosen or verdict.ask[0]).source)
+    chosen, layout = verdict.chosen or verdict.ask[0], way.layout
+    if not chosen.tracks.possible:
+        doubt = "Under this id, and any other, workers are often at two places at once. Check it with --dry-run."
+        layout = replace(layout, doubts=(*layout.doubts, doubt))
+    return _with_id(layout, chosen.source)
 
 
 def _candidates(sample: Sample, layout: Layout, files: Alike) -> list[Candidate]:

@@ -119,7 +119,7 @@ def judge(all_candidates: list[Candidate], *, saw_every_file: bool) -> Verdict:
     possible = [one for one in groups if one.tracks.possible]
     left, disputed = _by_evidence([one for one in possible if one.eligible], possible)
     if not left:
-        named = [one for one in eligible if _is_named(one)]
+        named = [one for one in eligible if _is_named(one)] or [one for one in eligible if one.standing == LIKELY]
         return Verdict(named[0], []) if len(named) == 1 else Verdict(None, eligible)
     by_evidence = len(left) == 1
     if any(isinstance(one.source, str) or one.standing < PLAIN for one in left if not one.is_everyone):

@@ -44,6 +44,8 @@ def _load(db: sqlite3.Connection, worker_ids: Sequence[str]) -> LiveRun:
 def save(db: sqlite3.Connection, run: LiveRun, *, observed: bool) -> None:
     """People's records change only when rewards were `observed`."""
     if run.people is not None:
+        if observed and not run.people.unloaded:  # it holds all that it still knows, and may have forgotten others
+            db.execute("DELETE FROM people")
         known, records = run.people.unload()
         if observed:
             rows = zip(known.tolist(), (record.tobytes() for record in records.astype(_RECORD)), strict=True)
@@ -52,3 +54,10 @@ def save(db: sqlite3.Connection, run: LiveRun, *, observed: bool) -> None:
     if not run.mechanism._built_in:
         LiveRun.from_state(state)  # a state that cannot be loaded must not be committed
     db.execute("UPDATE learner SET state = ?", [json.dumps(state)])
+
+
+def changed_in(db: sqlite3.Connection) -> str | None:
+    """The id of the round after which the mechanism last noticed that the crowd had changed."""
+    number = "SELECT json_extract(state, '$.learned.changed_in') FROM learner WHERE json_valid(state)"
+    found = db.execute(f"SELECT id FROM rounds WHERE number = ({number})").fetchone()
+    return str(found[0]) if found else None

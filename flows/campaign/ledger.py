@@ -51,9 +51,11 @@ class Hired:
 class Observed:
     new: int
     awaited: int  # in this round
+    changed: bool
 
     def __str__(self) -> str:
-        return f"{self.new} new rewards; {self.awaited} of the round's are still awaited"
+        alert = ". The crowd has changed, so the mechanism is learning anew" * self.changed
+        return f"{self.new} new rewards; {self.awaited} of the round's are still awaited{alert}"
 
 
 def init(directory: str, terms: Terms, contexts: list[Context]) -> list[str]:
@@ -106,7 +108,7 @@ def observe(directory: str, path: str, round_id: str) -> Observed:
     with database.transaction(directory, write=True) as db:
         if (found := db.execute("SELECT number FROM rounds WHERE id = ?", [round_id]).fetchone()) is None:
             raise InputError(f"{path}: the campaign has no round {round_id!r}")
-        query = "SELECT worker_id, contexts, rank IS NULL, reward FROM hires WHERE round = ? ORDER BY place"
+        query = "SELECT worker_id, contexts, rank IS NULL, bid, reward FROM hires WHERE round = ? ORDER BY place"
         hires = db.execute(query, found).fetchall()
         known = {worker: reward for worker, *_, reward in hires}
         for row, (worker, reward) in enumerate(zip(rewards.ids, rewards.values, strict=True)):
@@ -115,14 +117,17 @@ def observe(directory: str, path: str, round_id: str) -> Observed:
                 place = rewards.table.place(row)
                 raise InputError(f"{place}: worker {worker!r} {problem} in round {round_id!r}; nothing was applied")
             known[worker] = reward
-        if new := [row for row in hires if row[3] is None and known[row[0]] is not None]:
-            ids, contexts, exploring, _ = zip(*new, strict=True)
+        changed = False
+        if new := [row for row in hires if row[4] is None and known[row[0]] is not None]:
+            ids, contexts, exploring, bids, _ = zip(*new, strict=True)
             run, values = learner.load(db, ids), [known[worker] for worker in ids]
-            run.learn(ids, np.array(list(map(json.loads, contexts))), np.array(exploring, bool), np.array(values))
+            places, before = np.array(list(map(json.loads, contexts))), run.changed_in
+            run.learn(ids, places, np.array(exploring, bool), np.array(values), np.array(bids))
+            changed = run.changed_in != before
             learner.save(db, run, observed=True)
             updates = [(known[worker], found[0], worker) for worker in ids]
             db.executemany("UPDATE hires SET reward = ? WHERE round = ? AND worker_id = ?", updates)
-    return Observed(len(new), list(known.values()).count(None))
+    return Observed(len(new), list(known.values()).count(None), changed)
 
 
 def status(directory: str) -> dict[str, Any]:
@@ -141,6 +146,7 @@ def status(directory: str) -> dict[str, Any]:
             "hires": hires,
             "awaited": hires - observed,
             "reward": reward,
+            "changed_in": learner.changed_in(db),
             "k": declared.terms.k,
             "bid_max": declared.terms.bid_max,
             "unit": declared.terms.unit,

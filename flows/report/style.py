@@ -26,6 +26,7 @@ _FIXED = {
     "thompson": Look("#56B4E9", "P"),
     "aucb": Look("#332288", "<"),
     "cc-mab": Look("#999933", ">"),
+    "linucb": Look("#661100", (5, 1, 36)),
     "cheapest": Look("#44AA99", "p"),
     "random": Look("#AAAAAA", "*"),
 }

@@ -13,7 +13,9 @@ from etl.errors import InputError
 from etl.files.digest import content_hash, of_bytes
 from etl.workers import Wanted, read_workers
 from mechanisms.interface import Setting
+from mechanisms.kernels.draws import stream_key
 from mechanisms.simulation.fields import FieldName, Floats, field
+from mechanisms.simulation.markets import Bids, Costs, Drift
 from mechanisms.simulation.world import SyntheticCrowd, TableCrowd, World, available
 
 
@@ -76,6 +78,7 @@ class Capacity:
     rows: int
     has_costs: bool
     has_bids: bool
+    thinly_known: float | None  # the share of abilities that rest on one or two outcomes; None without counts
 
 
 @dataclass(frozen=True)
@@ -96,7 +99,12 @@ class WorldSpec:
     k: int
     seed: int
     bid_max: float
-    bids: Literal["markup", "truthful"]
+    bids: Bids
+    costs: Costs
+    cost_tie: float
+    drift: Drift
+    drift_slot: int
+    abilities: Literal["observed", "estimated"]
 
     @property
     def identity(self) -> dict[str, Any]:
@@ -111,7 +119,12 @@ class WorldSpec:
             crowd: SyntheticCrowd | TableCrowd = SyntheticCrowd(self.origin.dims, self.origin.field)
         else:
             crowd = _with_contexts(self.origin, self.contexts)
-        return World(crowd, self.setting, self.size, self.k, self.seed, self.bid_max, self.bids)
+            if self.abilities == "estimated":
+                rng = np.random.default_rng(stream_key(self.seed, "abilities"))
+                drawn = rng.beta(*_posterior(self.origin, self.contexts))[crowd.review_sets[1]]
+                crowd = replace(crowd, ability=drawn, reviews=None, good_reviews=None)
+        market = self.bids, self.costs, self.cost_tie, self.drift, self.drift_slot
+        return World(crowd, self.setting, self.size, self.k, self.seed, self.bid_max, *market)
 
 
 @lru_cache(maxsize=1)  # partitions come dataset by dataset
@@ -133,9 +146,10 @@ def load(table: TableSource) -> LoadedTable:
     }
     crowd = TableCrowd(**ordered, levels=parts_of(workers.axes))
     sizes = available(crowd, "offline") or 0, available(crowd, "online") or 0, len(person)
+    thin = None if crowd.reviews is None else float((crowd.reviews <= 2).mean())
     given = crowd.cost is not None, crowd.bid is not None
     axes = {axis.name: axis for axis in workers.axes}
-    return LoadedTable(crowd, ids, Capacity(axes, workers.usual, workers.possible, *sizes, *given))
+    return LoadedTable(crowd, ids, Capacity(axes, workers.usual, workers.possible, *sizes, *given, thin))
 
 
 @lru_cache(maxsize=1)
@@ -146,6 +160,17 @@ def _with_contexts(table: TableSource, contexts: tuple[str, ...]) -> TableCrowd:
         return crowd
     levels = parts_of([axes[name] for name in contexts])
     return replace(crowd, contexts=crowd.contexts.take(columns, axis=1), levels=levels)
+
+
+@lru_cache(maxsize=1)
+def _posterior(table: TableSource, contexts: tuple[str, ...]) -> tuple[Floats, Floats]:
+    """Of each of the table's sets of reviews."""
+    from mechanisms.simulation.abilities import estimate
+
+    crowd = _with_contexts(table, contexts)
+    counts, set_of_row = crowd.review_sets
+    rows = np.unique(set_of_row, return_index=True)[1]
+    return estimate(crowd.contexts[rows], crowd.levels, counts[:, 0], counts[:, 1])
 
 
 def capacity(table: TableSource) -> Capacity:

@@ -19,6 +19,7 @@ from flows.study.places import Places
 from flows.validation import Section, Several, suggest, validate
 from mechanisms.interface import Setting
 from mechanisms.registry import BUILT_IN
+from mechanisms.simulation.markets import Bids, Costs, Drift
 
 SHIPPED = {path.stem: str(path) for path in sorted((Path(__file__).parents[1] / "studies").glob("*.toml"))}
 MAX_REPEATS = 100_000
@@ -47,7 +48,12 @@ class Experiment(Section):
     k: Several[Count]
     alpha: Several[Annotated[float, Field(gt=0, le=100, strict=True)]] = Field([1.0])
     contexts: Several[str] | None = None
-    bids: Literal["markup", "truthful"] = "markup"
+    bids: Bids = "markup"
+    costs: Costs = "uniform"
+    cost_tie: float = Field(0.5, ge=0, le=1, strict=True)
+    drift: Drift = "none"
+    drift_slot: Count = 200
+    abilities: Literal["observed", "estimated"] = "observed"
     bid_max: float = Field(1.0, gt=0, strict=True)
     granularity: Several[Count] | None = None
     ledger: StrictBool = False

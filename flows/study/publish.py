@@ -18,6 +18,12 @@ from flows.study.plan import Outputs, Plan
 from flows.study.resolve import ResolvedExperiment
 
 _MOST_POSITIONS = 20_000
+_COSTS = {
+    "uniform": "costs, uniform from 0.2 to 1 times bid_max",
+    "normal": "costs, normal",
+    "log-normal": "costs, log-normal",
+    "ability": "costs, which follow ability",
+}
 _PACKAGES = ("numpy", "numba", "pyarrow", "pandas", "scipy", "dask", "distributed", "prefect")
 
 
@@ -60,11 +66,18 @@ def _origins(study: Study, resolved: ResolvedExperiment) -> dict[str, list[str]]
     if has_costs:
         given.append("costs")
     else:
-        drawn.append("costs, taken to equal the bids" if has_bids else "costs, uniform from 0.2 to 1 times bid_max")
-    if has_bids and not (has_costs and experiment.bids == "truthful"):
+        drawn.append("costs, taken to equal the bids" if has_bids else _COSTS[experiment.costs])
+    if experiment.bids == "flat":
+        drawn.append("one price for all, bid_max")
+    elif has_bids and not (has_costs and experiment.bids == "truthful"):
         given.append("bids")
     else:
         drawn.append("bids, equal to costs" if experiment.bids == "truthful" else "bids, uniform from cost to bid_max")
+    if experiment.abilities == "estimated":
+        given[given.index("abilities")] = "counts of outcomes"
+        drawn.append("abilities, from an estimate by contexts and counts")
+    if experiment.drift != "none":
+        drawn.append(f"a {experiment.drift} change of abilities")
     return {"given": given, "drawn": [*drawn, "each reward"]}
 
 

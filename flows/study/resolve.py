@@ -13,7 +13,7 @@ from etl.errors import InputError
 from etl.files import storage
 from etl.workers import read_workers
 from flows.study import plugins
-from flows.study.crowds import SyntheticSource, TableSource, WorldSpec, load
+from flows.study.crowds import Capacity, SyntheticSource, TableSource, WorldSpec, load
 from flows.study.datasets import PreparedDataset
 from flows.study.file import Experiment, Point, Study
 from flows.study.plugins import Plugin
@@ -23,8 +23,8 @@ from mechanisms.grid import check_grid
 from mechanisms.kernels.draws import stream_key
 from mechanisms.money import in_bid_max
 from mechanisms.registry import qualified, resolve
+from mechanisms.simulation.markets import LOWEST_COST
 from mechanisms.simulation.runs import Run
-from mechanisms.simulation.world import LOWEST_COST
 
 WORKERS_PER_SLOT = 200
 SYNTHETIC_POOL = 100_000
@@ -170,7 +170,30 @@ def resolve_experiment(
         check_grid(max(experiment.granularity or [1]), len(contexts), levels)
     except MechanismError as error:
         raise InputError(f"{study.place(experiment, 'granularity')}: {error}") from None
+    _check_market(study, experiment, offer, warn)
     return ResolvedExperiment(experiment, dataset, contexts, sizes, study.seed)
+
+
+def _check_market(study: Study, experiment: Experiment, table: Capacity | None, warn: Callable[[str], None]) -> None:
+    thin = table.thinly_known if table else None
+    problems = {
+        "drift": experiment.drift != "none" and experiment.setting == "offline" and "abilities drift only on-line",
+        "costs": experiment.costs != "uniform"
+        and table
+        and (table.has_costs or table.has_bids)
+        and "the table has prices of its own",
+        "abilities": experiment.abilities == "estimated"
+        and thin is None
+        and "only Yelp, and tables whose `reviews` and `good_reviews` give their `ability`, have counts",
+    }
+    for key, problem in problems.items():
+        if problem:
+            raise InputError(f"{study.place(experiment, key)}: {problem}")
+    if thin and thin > 0.5 and experiment.abilities == "observed":
+        warn(
+            f"{experiment.name}: {thin:.0%} of the abilities rest on one or two outcomes, so one hire reveals them, "
+            'which flatters mechanisms that remember people; abilities = "estimated" is fairer'
+        )
 
 
 def _check_contexts(study: Study, experiment: Experiment, known: tuple[str, ...]) -> list[str]:

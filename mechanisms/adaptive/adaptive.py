@@ -5,6 +5,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from mechanisms.adaptive.market import SHAPES
 from mechanisms.adaptive.model import Model, ScoreWeights
 from mechanisms.interface import Mechanism, Task
 from mechanisms.kernels.arrays import Floats, Ints
@@ -15,6 +16,9 @@ from mechanisms.workers import Workers
 _FIRST_SURVEY = 32  # slots' worth of rewards; from then on, the slot after a fit is a survey,
 _SURVEY_GROWTH, _SURVEY_GAP = 1.3, 100  # if the slots played have grown by this factor or this number since the last
 _SURVEY_WEIGHTS = ScoreWeights(context=8.0, person=0.0, lift=0.0)
+_OPTIMISM = 2.0  # in standard errors of the surface
+_FIRST_REPLAY = 100  # rewards; until then, differences between scores are mostly luck, and the flattest shape is used
+_REPLAYED_BIDDERS, _REPLAYED_WINNERS = 2000, 20  # a large slot is thinned, but not below either
 _JITTER = 0.2  # the most that chance adds to a score in a survey, as a share of it
 
 
@@ -31,12 +35,14 @@ class Adaptive(Mechanism):
     Attributes:
         model: all that it has learned.
         survey_slot: the latest slot that was set aside to look for peaks that the model missed.
+        optimism: in standard errors of the surface. A campaign keeps the one with which it began.
+        changed_in: the slot after which it last noticed that the crowd had changed; 0 if it never has.
     """
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self.model = Model(task.dims, task.returning, task.levels)
-        self.survey_slot = 0
+        self.model = Model(task.dims, task.returning, task.levels, may_change=task.setting == "online")
+        self.survey_slot, self.optimism, self.changed_in = 0, _OPTIMISM, 0
 
     def score(self, workers: Workers) -> Floats:
         model = self.model
@@ -56,11 +62,29 @@ class Adaptive(Mechanism):
     def weights(self) -> ScoreWeights:
         """Those of an ordinary slot. Getting to know a person is worth more, the more often people are hired again."""
         person = math.sqrt(2 * math.log(self.model.returns) * self.model.surface.dispersion)
-        return ScoreWeights(context=1.0, person=person, lift=self.model.lift)
+        power, lifts = SHAPES[self.model.market.shape]
+        return ScoreWeights(context=self.optimism, person=person, lift=lifts * self.model.lift, power=power)
+
+    def _after_auction(self, workers: Workers, bids: Floats) -> None:
+        model, k = self.model, self.task.k
+        if model.market.replays_due and self.t != self.survey_slot:
+            model.market.replays_due -= 1
+            step = max(min(len(workers) // _REPLAYED_BIDDERS, k // _REPLAYED_WINNERS), 1)
+            rows = np.arange(0, len(workers), step)
+            bounds, means = (
+                model.scores(workers[rows], weights)
+                for weights in (self.weights._replace(lift=0.0, power=1.0), ScoreWeights(0.0, 0.0, 0.0))
+            )
+            model.market.replay(bounds, means, bids[rows], k // step, model.lift, model.surface.noise)
 
     def fit_if_due(self) -> None:
-        if self.model.seen >= self.model.due:
+        if self.model.has_changed:
+            self.model.start_again()
+            self.changed_in = self.t - 1
+        elif self.model.seen >= self.model.due:
             self.model.fit()
+            if self.model.seen >= _FIRST_REPLAY:  # off-line, a second slot would show the same bids
+                self.model.market.replays_due = 1 if self.task.setting == "offline" else 2
             # Fits come by rewards, so with a large K, or rewards that arrive in bulk, they come in every slot.
             then = self.survey_slot - 1
             spaced = self.t - 1 >= min(then * _SURVEY_GROWTH, then + _SURVEY_GAP)

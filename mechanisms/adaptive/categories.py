@@ -40,6 +40,9 @@ class Categories:
             np.add.at(self.weights[part], level, new[:, WEIGHT])
             np.add.at(self.totals[part], level, new[:, TOTAL])
 
+    def forget(self) -> None:
+        self.weights[:] = self.totals[:] = self.counted = 0
+
     def revise(self, noise: float) -> None:
         """Empirical Bayes, given the variance of a reward: how far levels differ is judged from their means."""
         for part in self.parts.values():

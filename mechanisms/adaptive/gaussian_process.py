@@ -15,7 +15,7 @@ from mechanisms.kernels.compiled import compiled
 _FIELD, _OWN, _LENGTH_SCALES = range(3)  # places among the logarithms: two standard deviations, then the length scales
 _LEVEL_VARIANCE = 0.1  # of the constant, around the mean reward
 _STEPS = (0.03, 0.5)  # the least and the most by which a logarithm moves at once
-_USUAL = (0.25, 0.01, 0.3)  # the medians of the log-normal priors, in those places; the length scale is for 2 contexts
+_USUAL = (0.2, 0.01, 0.3)  # the medians of the log-normal priors, in those places; the length scale is for 2 contexts
 _WIDTHS = (1.0, 2.0, 0.7)  # and their standard deviations
 _FARTHEST = 5.0  # the most that a logarithm differs from its prior mean, which keeps the matrix well conditioned
 

@@ -75,6 +75,11 @@ class People:
         self.records = np.zeros((len(self.index.keys), FINGERPRINT + 1))
         return ids, records
 
+    def forget(self) -> None:
+        """Drop every record, also those that are kept elsewhere."""
+        self.unload()
+        self.unloaded = 0
+
     def load(self, ids: Ints, records: Floats) -> None:
         self.reserve(len(ids))
         self.records[self.index.number(ids)] = records

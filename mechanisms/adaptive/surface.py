@@ -16,6 +16,7 @@ _FEWEST_BOXES, _MOST_BOXES = 12, 128  # a fit's time goes with the cube of their
 _TRACE = 1e-3  # the weight that every box has at the mean reward, so that an empty one is fitted like the others
 _STEADYING = 2.0  # a box's noise is estimated as if it also held average rewards with this much variance in all
 _OUTLYING = 4.0  # in variances of its mean: how far off the fit a box can lie by luck
+_KEPT_SITES = 20  # of those from before a change
 _LEAST_DISPERSION = 0.01
 _SLOPE_DOUBT = 0.7  # the variance of a box's own slope around the fitted one, over that one's square
 
@@ -69,6 +70,17 @@ class Surface:
         for axis in self.categories.parts:  # levels have no centre, and those in one box are alike
             merged[:, CONTEXT + axis] = sites[members, CONTEXT + axis]
         self.sites, self.size, self.categories.counted = merged, len(merged), len(merged)
+
+    def keep_latest(self, count: int) -> None:
+        """Replace all but the latest sites by a few that hold what the fit says of them."""
+        sites = self.sites[: self.size]
+        old, latest = sites[: max(self.size - count, 0)], sites[-count:].copy()
+        latest[:, :CONTEXT] /= np.maximum(latest[:, WEIGHT, None], 1)  # in case they have been merged with older ones
+        contexts = old[:: len(old) // _KEPT_SITES + 1, CONTEXT:].copy()
+        kept = np.vstack([np.column_stack([np.ones(len(contexts)), self.at(contexts)[0], contexts]), latest])
+        self.graded *= min(kept[:, WEIGHT].sum() / sites[:, WEIGHT].sum(), 1)
+        self.sites, self.size = kept, len(kept)
+        self.categories.forget()
 
     def fit(self, steps: int) -> None:
         """Cut the space anew and fit the boxes' mean rewards, moving the kernel's parameters by so many steps."""

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mechanisms.adaptive.adaptive import Adaptive
+from mechanisms.adaptive.changes import ALARM, COUNT
+from mechanisms.adaptive.market import SHAPES, USUAL
 from mechanisms.adaptive.model import LONGEST_WAIT
 from mechanisms.adaptive.people import HIRES, MOVED, TRUSTS
 from mechanisms.adaptive.tree import CONTEXT, TOTAL, WEIGHT
@@ -20,6 +22,7 @@ from mechanisms.paper.online_caci import OnlineCaci
 from mechanisms.rivals.cc_mab import CcMab
 from mechanisms.rivals.cheapest import Cheapest
 from mechanisms.rivals.eps_first import EpsFirst
+from mechanisms.rivals.linucb import LinUcb
 from mechanisms.rivals.random import Random
 from mechanisms.rivals.thompson import Thompson
 
@@ -36,6 +39,7 @@ class Field(NamedTuple):
     low: float = 0
     high: float = _MOST
     attribute: str = ""  # where the mechanism holds it, if that is not `name`
+    before: Any = None  # its value in a state of format 1, which lacks it
 
 
 class Form(NamedTuple):
@@ -131,6 +135,13 @@ def _adaptive_fields(mechanism: Adaptive) -> list[Field]:
         Field("model.people.misses", float, (len(TRUSTS),)),
         Field("model.people.trust", float, high=max(TRUSTS)),
         Field("model.people.away", int, attribute="model.people.unloaded"),
+        Field("optimism", float, high=10, before=1.0),
+        Field("changed_in", int, before=0),
+        Field("model.watched", float, (ALARM + 1,), low=-1, before=np.zeros(ALARM + 1)),
+        Field("model.market.shape", int, high=len(SHAPES) - 1, before=USUAL),
+        Field("model.market.replays_due", int, high=2, before=0),
+        Field("model.market.sums", float, (5,), low=-_MOST, before=np.zeros(5)),
+        Field("model.market.replayed", float, (2, len(SHAPES)), before=np.zeros((2, len(SHAPES)))),
         *_category_fields(sum(mechanism.task.levels)),
     ]
 
@@ -161,9 +172,22 @@ def _adaptive_rules(mechanism: Adaptive) -> Iterator[tuple[Any, str]]:
     yield (axes < mechanism.task.dims).all(), "each cut is across one of the contexts"
     yield (surface.planes.entries < len(children)).all(), "each entry is a node"
     yield _index_is_sound(people.index), "model.people.index is a hash table of its keys"
-    yield min(model.seen, 1) <= len(people) <= model.seen, "the people are those whose rewards were seen"
+    yield model.watched[ALARM] == 0 and model.watched[COUNT] >= 0, "no alarm is left standing"
+    yield (
+        min(model.seen, not mechanism.changed_in) <= len(people) <= model.seen,
+        "the people are those whose rewards were seen",
+    )
     hires = people.records[:, HIRES]
     yield (hires[: people.index.size] >= 1).all() and not hires[people.index.size :].any(), "each person has a record"
+
+
+def _linucb_fields(mechanism: LinUcb) -> list[Field]:
+    size = len(mechanism.moments)
+    return [SLOT, Field("gram", float, (size, size), low=-_MOST), Field("moments", float, (size,), low=-_MOST)]
+
+
+def _linucb_rules(mechanism: LinUcb) -> Iterator[tuple[Any, str]]:
+    yield np.linalg.eigvalsh(mechanism.gram).min() > 0, "gram is positive definite"
 
 
 _GRID = Form(_grid_fields, _grid_rules)
@@ -175,5 +199,6 @@ FORMS: dict[type[Mechanism], Form] = {
     CcMab: _GRID,
     EpsFirst: _EPS_FIRST,
     Random: _EPS_FIRST,
+    LinUcb: Form(_linucb_fields, _linucb_rules),
     Cheapest: Form(lambda mechanism: [SLOT], lambda mechanism: iter(())),
 }

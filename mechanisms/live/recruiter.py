@@ -63,7 +63,7 @@ class Recruiter:
             levels=tuple(map(operator.index, levels)),
         )
         self._run = LiveRun(terms, kind)
-        # worker -> round -> (was exploration, *context), oldest round first
+        # worker -> round -> (bid, was exploration, *context), oldest round first
         self._awaited: dict[int | str, dict[int, tuple[Any, ...]]] = {}
 
     @property
@@ -84,6 +84,11 @@ class Recruiter:
         """How many hires have no reward yet."""
         return sum(map(len, self._awaited.values()))
 
+    @property
+    def changed_in(self) -> int | None:
+        """The round after which `adaptive` last noticed that the crowd had changed, and started to learn anew."""
+        return self._run.changed_in
+
     def hire(self, worker_ids: WorkerIds, contexts: ArrayLike, bids: ArrayLike) -> list[Offer]:
         """Choose among this round's candidates and charge the budget.
 
@@ -95,8 +100,8 @@ class Recruiter:
             MechanismError: an argument is wrong. In both cases nothing is charged.
         """
         hired = self._run.hire(worker_ids, contexts, bids)
-        for offer, context in zip(hired.offers, hired.contexts.tolist(), strict=True):
-            self._awaited.setdefault(offer.worker_id, {})[self.rounds] = (offer.rank is None, *context)
+        for offer, bid, context in zip(hired.offers, hired.bids.tolist(), hired.contexts.tolist(), strict=True):
+            self._awaited.setdefault(offer.worker_id, {})[self.rounds] = (bid, offer.rank is None, *context)
         return hired.offers
 
     def observe(self, worker_ids: WorkerIds, rewards: ArrayLike, *, round: int | None = None) -> None:
@@ -123,7 +128,7 @@ class Recruiter:
                 raise MechanismError(f"row {row}: no hire of {name!r} awaits a reward")
         if matched:
             facts = np.array(list(matched.values()), np.float64)
-            self._run.learn(names, facts[:, 1:].copy(), facts[:, 0] == 1, values)
+            self._run.learn(names, facts[:, 2:].copy(), facts[:, 1] == 1, values, facts[:, 0].copy())
         for name, number in matched:
             del self._awaited[name][number]
             if not self._awaited[name]:
@@ -131,8 +136,9 @@ class Recruiter:
 
     def state(self) -> dict[str, Any]:
         """Everything needed to carry on, as versioned data that `json.dumps` takes."""
-        awaited = [[name, number, *facts] for name, hires in self._awaited.items() for number, facts in hires.items()]
-        return {**self._run.state(), "awaited": awaited}
+        hires = [(name, number, facts) for name, some in self._awaited.items() for number, facts in some.items()]
+        awaited = [[name, number, *facts[1:]] for name, number, facts in hires]
+        return {**self._run.state(), "awaited": awaited, "awaited_bids": [facts[0] for *_, facts in hires]}
 
     @classmethod
     def from_state(cls, state: dict[str, Any], mechanism: type[Mechanism] | None = None) -> Self:
@@ -148,14 +154,19 @@ class Recruiter:
         if not isinstance(awaited := state.get("awaited"), list):
             raise damaged("awaited is missing")
         recruiter._awaited = {}
-        for hire in awaited:
+        bids = [None] * len(awaited) if state["format_version"] == 1 else state.get("awaited_bids")
+        if not (isinstance(bids, list) and len(bids) == len(awaited)):
+            raise damaged("awaited_bids does not have a bid for each hire that is awaited")
+        for hire, bid in zip(awaited, bids, strict=True):
+            if not (bid is None or (isinstance(bid, int | float) and 0 < bid <= run.terms.bid_max)):
+                raise damaged(f"{bid!r:.80} is not a bid")
             match hire:
                 case [int() | str() as name, int(number), bool(explored), *context] if (
                     1 <= number <= run.rounds
                     and len(context) == run.terms.dims
                     and all(isinstance(value, int | float) and 0 <= value <= 1 for value in context)
                 ):
-                    recruiter._awaited.setdefault(name, {})[number] = (explored, *context)
+                    recruiter._awaited.setdefault(name, {})[number] = (bid, explored, *context)
                 case _:
                     raise damaged(f"{hire!r:.80} is not a worker, a round, whether it explored, and a context")
         return recruiter

@@ -31,7 +31,9 @@ def rehearse(terms: Terms) -> str | None:
         exploring = np.array([offer.rank is None for offer in hired.offers])
         rewards = rng.random(len(exploring)) < hired.contexts.mean(axis=1)
         try:
-            run.learn([ids[row] for row in hired.rows], hired.contexts, exploring, rewards.astype(np.float64))
+            run.learn(
+                [ids[row] for row in hired.rows], hired.contexts, exploring, rewards.astype(np.float64), hired.bids
+            )
         except Exception as error:
             return _untried(terms, error)
     _reloaded(run)

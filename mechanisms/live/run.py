@@ -27,7 +27,7 @@ from mechanisms.paper.baseline import Baseline
 from mechanisms.registry import resolve
 from mechanisms.workers import Workers
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 lacks the fields in `forms.py` that have a `before`
 _MOST_LEVELS = 1000
 
 WorkerIds = Sequence[int] | Sequence[str] | NDArray[Any]
@@ -80,6 +80,7 @@ class Round(NamedTuple):
     rows: Ints  # (hires,): their places among the candidates
     contexts: Floats  # (hires, dims)
     ticks: Ints  # (hires,): their payments
+    bids: Floats  # (hires,)
 
 
 class LiveRun:
@@ -149,6 +150,8 @@ class LiveRun:
             raise RoundRefusedError(f"the budget cannot cover this round: it {amounts}; nothing was charged")
         if (slot.ticks > self.scale).any() or (slot.ticks < scaled_bids[slot.chosen] * self.scale - 1e-3).any():
             raise MechanismError(f"{self.terms.mechanism} would pay less than a bid or more than bid_max")
+        if self.mechanism._built_in:
+            self.mechanism._after_auction(workers, scaled_bids)
         self.left -= cost
         self.rounds += 1
         self.mechanism.t = self.rounds + 1
@@ -161,13 +164,21 @@ class LiveRun:
             Offer(name, payment, score, rank) if rank > 0 else Offer(name, payment, None, None)
             for rank, (name, payment, score) in enumerate(hired, 1 - slot.explored)
         ]
-        return Round(offers, slot.chosen, workers.contexts[slot.chosen], slot.ticks)
+        return Round(offers, slot.chosen, workers.contexts[slot.chosen], slot.ticks, offered[slot.chosen])
 
-    def learn(self, worker_ids: WorkerIds, contexts: Floats, exploring: Flags, rewards: Floats) -> None:
-        """Show the mechanism the outcomes of earlier hires. The caller has checked them."""
+    def learn(self, worker_ids: WorkerIds, contexts: Floats, exploring: Flags, rewards: Floats, bids: Floats) -> None:
+        """Show the mechanism the outcomes of earlier hires. The caller has checked them. A bid may be NaN."""
         shown = np.flatnonzero(exploring | (not self.mechanism.commits))
         if len(shown):
-            self.mechanism.observe(Workers(identities(as_names(worker_ids)), contexts)[shown], rewards[shown])
+            workers = Workers(identities(as_names(worker_ids)), contexts)[shown]
+            if self.mechanism._built_in:
+                workers = workers._with_bids(self._scaled_bids(bids[shown]))
+            self.mechanism.observe(workers, rewards[shown])
+
+    @property
+    def changed_in(self) -> int | None:
+        """The round after which the mechanism last noticed that the crowd had changed."""
+        return (self.mechanism.changed_in or None) if isinstance(self.mechanism, Adaptive) else None
 
     @property
     def people(self) -> People | None:
@@ -189,13 +200,13 @@ class LiveRun:
     @classmethod
     def from_state(cls, saved: dict[str, Any], kind: type[Mechanism] | None = None) -> "LiveRun":
         version = saved.get("format_version") if isinstance(saved, dict) else None
-        if version != FORMAT_VERSION:
-            raise MechanismError(f"this caci reads states of format {FORMAT_VERSION}, and this one's is {version}")
+        if version not in (1, FORMAT_VERSION):
+            raise MechanismError(f"this caci reads states up to format {FORMAT_VERSION}, and this one's is {version}")
         try:
             run = cls(Terms(**saved["terms"]), kind)
             run.left = state.checked(saved["left"], Field("left", int, high=run.budget), {})
             run.rounds = state.checked(saved["rounds"], Field("rounds", int), {})
-            state.restore(run.mechanism, saved["learned"])
+            state.restore(run.mechanism, saved["learned"], first_format=version == 1)
         except MechanismError:
             raise
         except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:

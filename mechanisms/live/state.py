@@ -4,6 +4,7 @@ A built-in mechanism saves what its form in `forms.py` declares, and is checked 
 mechanism saves its attributes.
 """
 
+from copy import copy
 from operator import attrgetter
 from typing import Any
 
@@ -29,7 +30,7 @@ def save(mechanism: Mechanism) -> dict[str, Any]:
     return saved
 
 
-def restore(mechanism: Mechanism, saved: dict[str, Any]) -> None:
+def restore(mechanism: Mechanism, saved: dict[str, Any], *, first_format: bool) -> None:
     """`mechanism` is newly constructed. Raises MechanismError unless `saved` is a whole and sound state of it."""
     if not mechanism._built_in:
         _load(saved, SLOT, {})
@@ -38,7 +39,8 @@ def restore(mechanism: Mechanism, saved: dict[str, Any]) -> None:
     form, lengths = FORMS[type(mechanism)], dict[str, int]()
     for field in form.fields(mechanism):
         owners, _, name = (field.attribute or field.name).rpartition(".")
-        setattr(attrgetter(owners)(mechanism) if owners else mechanism, name, _load(saved, field, lengths))
+        value = copy(field.before) if first_format and field.before is not None else _load(saved, field, lengths)
+        setattr(attrgetter(owners)(mechanism) if owners else mechanism, name, value)
     for holds, rule in form.rules(mechanism):
         if not holds:
             raise damaged(f"it breaks the rule that {rule}")

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mechanisms.adaptive.adaptive import Adaptive
+from mechanisms.adaptive.changes import ALARM
 from mechanisms.adaptive.model import Candidates, ModelArrays, ScoreWeights, learn, score_candidates
 from mechanisms.adaptive.planes import PlaneLookup, look_up
 from mechanisms.auction import AuctionBuffers, ratio, run_auction
@@ -37,7 +38,7 @@ class AdaptiveBatch(NamedTuple):
 
 @compiled
 def _auction_batch(ledger: LedgerArrays, slots: SlotArrays, batch: AdaptiveBatch, buffers: AuctionBuffers) -> None:
-    """Play the slots, but stop before one whose outcome the workers who were left out could change."""
+    """Play the slots. Stop before one in which workers who were left out could matter, and after an alarm."""
     k, model, scores = batch.k, batch.model, batch.scores
     chosen, ticks = buffers.chosen[:k], buffers.ticks[:k]
     for s in range(len(slots.numbers)):
@@ -58,7 +59,9 @@ def _auction_batch(ledger: LedgerArrays, slots: SlotArrays, batch: AdaptiveBatch
             break
         logged = ledger.accounts[0, LOGGED] - k
         for place in range(k):
-            learn(model, candidates, chosen[place], float(ledger.log[logged + place, GAINED]))
+            learn(model, candidates, chosen[place], float(ledger.log[logged + place, GAINED]), bids[chosen[place]])
+        if len(model.watched) and model.watched[ALARM]:
+            break
 
 
 def run_adaptive(mechanism: Adaptive, ledger: Ledger, slots: Slots) -> None:
@@ -66,7 +69,7 @@ def run_adaptive(mechanism: Adaptive, ledger: Ledger, slots: Slots) -> None:
     while len(slots) and ledger.open:
         before = ledger.played
         length = min(math.ceil((model.due - model.seen) / k), model.surface.room // k)
-        if length and mechanism.t != mechanism.survey_slot:
+        if length and mechanism.t != mechanism.survey_slot and not model.market.replays_due:
             _run_batch(mechanism, ledger, slots[:length])
         else:
             run_plain(mechanism, ledger, slots[:1])

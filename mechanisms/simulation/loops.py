@@ -32,9 +32,12 @@ def run_plain(mechanism: Mechanism, ledger: Ledger, slots: Slots) -> None:
         hired, rewards = ledger.run(settle, slots, *arguments, hires=len(slot.chosen))
         if not ledger.open:
             return
+        if mechanism._built_in:
+            mechanism._after_auction(slots.workers[rows], slots.arrays.scaled_bids[rows])
         mechanism.t += 1
         if shown := slot.explored if mechanism.commits else len(hired):
-            mechanism.observe(slots.workers[hired[:shown]], rewards[:shown])
+            workers, bids = slots.workers[hired[:shown]], slots.arrays.scaled_bids[hired[:shown]]
+            mechanism.observe(workers._with_bids(bids) if mechanism._built_in else workers, rewards[:shown])
 
 
 @compiled

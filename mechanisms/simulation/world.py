@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,9 @@ from mechanisms.interface import Setting
 from mechanisms.kernels.arrays import Flags, Floats, Ints
 from mechanisms.kernels.compiled import compiled
 from mechanisms.kernels.draws import sample, shuffled, stream_key, uniform
+from mechanisms.simulation.markets import LOWEST_COST, Bids, Costs, Drift, drifted, shaped_costs
 from mechanisms.workers import Workers
 
-LOWEST_COST = 0.2  # of bid_max, as in the paper's experiments
 _CHUNK = 1 << 17  # workers (on-line) or hires (off-line) at a time: small enough to stay in the processor's cache
 _POPULATION = 1 << 18  # workers that stand for a synthetic crowd
 
@@ -162,12 +162,18 @@ class World:
     k: int
     seed: int
     bid_max: float = 1.0
-    bids: Literal["markup", "truthful"] = "markup"
+    bids: Bids = "markup"
+    costs: Costs = "uniform"
+    cost_tie: float = 0.5
+    drift: Drift = "none"
+    drift_slot: int = 200
 
     def __post_init__(self) -> None:
         most = available(self.crowd, self.setting)
         if most is not None and self.size > most:
             raise MechanismError(f"{self.size} workers are wanted, but there are only {most}")
+        if self.drift != "none" and self.setting == "offline":
+            raise MechanismError("abilities drift only on-line")
         if not 1 <= self.k <= self.size:
             raise MechanismError(f"k = {self.k} must lie between 1 and the {self.size} workers on offer")
 
@@ -218,7 +224,12 @@ class World:
     def reviews(self) -> Ints:
         """Shape (sets, 2): all reviews and the good ones. Off-line each id has a set; Bernoulli rewards have none."""
         crowd = self.crowd
-        if isinstance(crowd, SyntheticCrowd) or crowd.reviews is None or crowd.good_reviews is None:
+        if (
+            isinstance(crowd, SyntheticCrowd)
+            or crowd.reviews is None
+            or crowd.good_reviews is None
+            or self.drift != "none"
+        ):
             return np.zeros((0, 2), np.int64)
         if self.setting == "online":
             return crowd.review_sets[0]
@@ -267,6 +278,12 @@ class World:
         _draw_contexts(self.key(purpose), first * self.dims, contexts.reshape(-1))
         return contexts
 
+    def _luck(self, purpose: str, people: Ints) -> Floats:
+        """A uniform draw that is fixed for each person."""
+        luck = np.zeros(len(people))
+        _draw_between(self.key(purpose), people, 1.0, luck)
+        return luck
+
     def _slots(self, numbers: Ints, starts: Ints, stops: Ints, rows: Ints, ids: Ints) -> Slots:
         crowd, costs, bids, review_set = self.crowd, None, None, ids
         if isinstance(crowd, SyntheticCrowd):
@@ -278,14 +295,25 @@ class World:
             costs = bids if crowd.cost is None else crowd.cost[rows]
             if self.setting == "online" and len(self.reviews):
                 review_set = crowd.review_sets[1][rows]
-        if costs is None:
+        if costs is None and self.costs != "uniform":
+            luck, angle = self._luck("costs", people), self._luck("cost angles", people)
+            costs = self.bid_max * shaped_costs(self.costs, luck, angle, ability, self.cost_tie)
+        elif costs is None:
             costs = np.full(len(rows), LOWEST_COST * self.bid_max)
             _draw_between(self.key("costs"), people, float(self.bid_max), costs)
         if self.bids == "truthful":
             bids = costs
+        elif self.bids == "flat":
+            bids = np.full(len(rows), float(self.bid_max))
         elif bids is None:
             bids = costs.copy()
             _draw_between(self.key("bids"), people, float(self.bid_max), bids)
+        if self.drift != "none":
+            if isinstance(crowd, SyntheticCrowd):
+                other = crowd.field(1 - contexts)
+            else:
+                other = crowd.ability[(self._luck("drift", people) * len(crowd.ability)).astype(np.int64)]
+            ability = drifted(self.drift, self.drift_slot, np.repeat(numbers, stops - starts), ability, other)
         scaled_bids = bids if self.bid_max == 1 else bids / self.bid_max
         arrays = SlotArrays(numbers, starts, stops, ids, scaled_bids, ability, costs, review_set)
         return Slots(arrays, Workers(ids, contexts), bids)

@@ -3,7 +3,6 @@
 import statistics
 import tempfile
 import time
-from unittest import mock
 
 import numpy as np
 
@@ -39,7 +38,7 @@ def earnings(repeats, names, budgets, alpha):
 
 
 def heading(title):
-    print(f"\n{title}\n{'':30}{'budget':>8}{'adaptive':>10}{'worst':>7}{'no lift':>9}{'commit':>8}{'caci':>7}", end="")
+    print(f"\n{title}\n{'':30}{'budget':>8}{'adaptive':>10}{'worst':>7}{'commit':>8}{'caci':>7}", end="")
     print(f"{'regret':>8}  best other rival")
 
 
@@ -48,8 +47,6 @@ def compare(label, repeats, budgets, alpha):
     # These two begin by trying everyone, which is slow and hopeless in a large pool.
     rivals = [name for name in RIVALS[setting] if name not in ("cmab", "aucb") or repeats[0].size < 20_000]
     earned = earnings(repeats, ["baseline", "caci", *OURS[setting], *rivals], budgets, alpha)
-    with mock.patch("mechanisms.adaptive.model._LIFT", 1e-9):
-        earned["no lift"] = earnings(repeats, ["adaptive"], budgets, alpha)["adaptive"]
     for column, budget in enumerate(budgets):
         shares = {name: 100 * each[:, column] / earned["baseline"][:, column] for name, each in earned.items()}
         mean = {name: each.mean() for name, each in shares.items()}
@@ -58,7 +55,7 @@ def compare(label, repeats, budgets, alpha):
         commit = f"{mean['adaptive-commit']:.1f}" if setting == "offline" else ""
         rival = max(rivals, key=mean.get)
         print(
-            f"{label:30}{budget:8,.0f}{mean['adaptive']:10.1f}{shares['adaptive'].min():7.1f}{mean['no lift']:9.1f}"
+            f"{label:30}{budget:8,.0f}{mean['adaptive']:10.1f}{shares['adaptive'].min():7.1f}"
             f"{commit:>8}{mean['caci']:7.1f}{regret:>8}  {mean[rival]:.1f} {rival}",
             flush=True,
         )
@@ -120,7 +117,7 @@ def main():
     taxi, trace = excerpt("taxi/shenzhen-2013"), excerpt("taxi/shenzhen-2013", trace=True)
     yelp = excerpt("yelp/2022-parquet")
     print(f"Expected reward in % of the baseline's, mean of {len(SEEDS)} paired repeats. Of adaptive also: its worst")
-    print("repeat, what it earns without the lift, and its regret over caci's.")
+    print("repeat, and its regret over caci's.")
 
     heading("Off-line (targets: adaptive 98, Yelp 75; regret 0.2; commit 93)")
     for name in FIELDS:

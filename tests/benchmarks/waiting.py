@@ -44,6 +44,13 @@ SMALL = {
 }
 
 
+def first_release(scratch):
+    (source := scratch / "release").mkdir()
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
+    subprocess.run(["tar", "-x"], cwd=source, input=archive, check=True)
+    return source
+
+
 def command(source, home, *arguments):
     """Seconds. Prefect's database and the cache are those in `home`."""
     settings = {"PYTHONPATH": str(source), "CACI_CACHE": f"{home}/cache", "PREFECT_HOME": f"{home}/prefect"}
@@ -108,11 +115,8 @@ def main():
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        scratch, old = Path(folder), options.old
-        if old is None:
-            (old := scratch / "release").mkdir()
-            archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
-            subprocess.run(["tar", "-x"], cwd=old, input=archive, check=True)
+        old = options.old or first_release(Path(folder))
+        scratch = Path(folder)
         commands(old, scratch, options.rounds)
         small_study()
         scheduling(scratch)

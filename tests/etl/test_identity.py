@@ -182,3 +182,10 @@ def test_a_dry_run_shows_the_reading_and_writes_nothing(caci, tmp_path):
     assert "c1  2021-03-14 08:00:05  lon 114.05" in out
     assert "3 workers (c1, c2, c3), from 2021-03-14 08:00:05 to 2021-03-14 08:01:07" in out
     assert [path.name for path in tmp_path.iterdir()] == ["dump"]
+
+
+def test_where_no_id_makes_possible_tracks_the_first_column_is_taken_with_a_warning(run, tmp_path):
+    both = pd.concat([walks(0, steps=9), walks(1, steps=9)]).drop(columns="step")
+    result = run("taxi", write(tmp_path / "f.csv", both.to_csv(index=False, header=False)))
+    assert result.workers.index.tolist() == ["c1", "c2", "c3"]
+    assert "two places at once" in result.said

@@ -74,3 +74,17 @@ def test_a_campaign_learns_a_category(caci, tmp_path):
         (hired == "Mid").astype(int).rename("reward").to_csv(tmp_path / "rewards.csv")
         caci("campaign", "observe", "c", "rewards.csv", "--round", day)
     assert hired.tolist() == ["Mid"] * 4
+
+
+def test_a_campaign_says_when_the_crowd_has_changed(caci, tmp_path):
+    caci("campaign", "init", "c", "--budget", 9000, "--k", 50, "--bid-max", 1, "--contexts", "a")
+    rng, said = np.random.default_rng(0), []
+    for day in range(12):
+        bids = pd.DataFrame({"worker_id": rng.choice(400, 100, replace=False), "bid": 0.5, "a": rng.random(100)})
+        bids.to_csv(tmp_path / "bids.csv", index=False)
+        caci("campaign", "hire", "c", "bids.csv", "--round", f"d{day}", "--out", "offers.csv")
+        rewards = (rng.random(50) < (0.9 if day < 8 else 0.1)).astype(int)
+        pd.read_csv(tmp_path / "offers.csv").assign(reward=rewards).to_csv(tmp_path / "rewards.csv", index=False)
+        said.append("has changed" in caci("campaign", "observe", "c", "rewards.csv", "--round", f"d{day}").out)
+    assert said == [day == 8 for day in range(12)]
+    assert json.loads(caci("campaign", "status", "c", "--json").out)["changed_in"] == "d8"

@@ -181,3 +181,19 @@ def test_the_example_notebook(tmp_path, monkeypatch):
     shown = [form for cell in notebook.cells for output in cell.get("outputs", []) for form in output.get("data", {})]
     assert {"text/html", "image/png"} <= set(shown)
     assert (tmp_path / "sweep.pdf").exists()
+
+
+def test_markets_and_estimated_abilities(tmp_path):
+    good = np.arange(80) % 2
+    table = {"kind": "table", "data": write_workers(tmp_path, reviews=1, good_reviews=good, ability=good)}
+    with pytest.warns(UserWarning, match="100% of the abilities rest on one or two outcomes"):
+        observed = api.run(study(table)).runs.query("mechanism == 'baseline'")
+    assert (observed["expected_reward"] == observed["hires"]).all()
+    market = {"abilities": "estimated", "setting": "online", "drift": "gradual", "costs": "normal", "bids": "flat"}
+    ran = api.run(study(table, **market))
+    assert (ran.runs["spent"] == ran.runs["hires"]).all()
+    assert (ran.runs["expected_reward"] < 0.9 * ran.runs["hires"]).all()
+    assert "Measured: a, b, counts of outcomes. Drawn: costs, normal; one price for all" in repr(ran)
+    for bad, message in [({"drift": "sudden"}, "only on-line"), ({"abilities": "estimated"}, "have counts")]:
+        with pytest.raises(api.InputError, match=message):
+            api.run(study(**bad))

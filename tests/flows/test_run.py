@@ -34,7 +34,7 @@ def test_the_tables_of_a_run(caci, tmp_path):
     interval = stats.t.interval(0.95, 2, values.mean(), stats.sem(values))
     assert row.expected_reward_mean + np.array([-1, 1]) * row.expected_reward_ci95 == pytest.approx(interval)
     manifest = json.loads((tmp_path / "out/manifest.json").read_text())
-    assert (manifest["format_version"], manifest["study"]["experiments"][0]["bids"]) == (1, "markup")
+    assert (manifest["format_version"], manifest["study"]["experiments"][0]["bids"]) == (2, "markup")
     assert manifest["versions"]["numpy"] == np.__version__
     assert "trial (synthetic data): budget 400" in said.out
 

@@ -176,7 +176,7 @@ def test_fractional_rewards_in_any_batches_with_a_reload_between():
             mechanism.observe(Workers(ids, contexts[ids]), contexts[ids].mean(axis=1))
             mechanism.t += 1
         saved, reloaded = json.dumps(state.save(reloaded)), online()
-        state.restore(reloaded, json.loads(saved))
+        state.restore(reloaded, json.loads(saved), first_format=False)
     everyone = Workers(np.arange(5000), contexts)
     before = state.save(kept)
     assert np.array_equal(kept.score(everyone), reloaded.score(everyone))
@@ -195,7 +195,7 @@ def test_scores_stay_sound_and_state_small_when_every_reward_is_the_same(dims, r
     mechanism.t += 1  # past the survey
     scores = mechanism.score(workers)
     assert scores.min() > 0
-    assert scores == pytest.approx(1.3 * reward, abs=0.02)
+    assert scores == pytest.approx(2 * reward, abs=0.02)  # the flattest shape, since no auction has been held
     assert len(json.dumps(state.save(mechanism))) < 800_000
 
 

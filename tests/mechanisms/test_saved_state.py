@@ -13,8 +13,7 @@ from mechanisms.paper.baseline import Baseline
 from mechanisms.registry import BUILT_IN
 from tests.commands import ROOT
 
-SAMPLES = json.loads((ROOT / "tests/stored/1/recruiters.json").read_text())
-STATES = {name: sample["state"] for name, sample in SAMPLES.items()}
+STATES = json.loads((ROOT / "tests/stored/2/recruiters.json").read_text())
 
 
 def play(recruiter, rounds, dims=1):

@@ -1,0 +1,59 @@
+"""Which shape of score buys the most in this market. It is judged by replaying auctions that are over.
+
+The auction pays in proportion to the score. Where bids say nothing of ability, a flatter score saves money. Where the
+able ask for more, a steeper one is needed, or only the cheap and weak are hired.
+"""
+
+import numpy as np
+
+from mechanisms.auction import auction
+from mechanisms.kernels.arrays import Floats
+from mechanisms.kernels.compiled import compiled
+from mechanisms.money import TICKS
+
+SHAPES = ((1.0, 10 / 3), (1.0, 1.0), (1.0, 0.0), (1.5, 0.0), (2.2, 0.0), (3.2, 0.0))  # a power, and so many lifts
+FLATTEST, USUAL = 0, 1
+
+_MEMORY = 0.85  # the share of earlier replays that each new one keeps
+_USUAL_EDGE = 1.02  # another shape must do so much better
+
+
+@compiled
+def note_bid(sums: Floats, bid: float, error: float) -> None:
+    """Take in a hire's bid, unless it is NaN, and its reward less what was foretold."""
+    if bid == bid:
+        sums[0] += 1
+        sums[1] += bid
+        sums[2] += error
+        sums[3] += bid * bid
+        sums[4] += bid * error
+
+
+class Market:
+    """What earlier slots have shown of the bids.
+
+    Attributes:
+        shape: the place in `SHAPES` of the one in use.
+        sums: shape (5,), as `note_bid` keeps them.
+        replayed: shape (2, shapes): the reward that each would have bought, and what it would have paid.
+        replays_due: how many of the coming slots are to be replayed.
+    """
+
+    def __init__(self) -> None:
+        self.shape, self.replays_due = FLATTEST, 0
+        self.sums, self.replayed = np.zeros(5), np.zeros((2, len(SHAPES)))
+
+    def replay(self, bounds: Floats, means: Floats, bids: Floats, k: int, lift: float, noise: float) -> None:
+        """Hold one past auction under every shape, and take the best so far. The arrays have shape (bidders,)."""
+        count, bid, error, squares, products = self.sums.tolist()
+        if count:
+            # Among workers who look alike, the dearer may be the abler. The slope has a standard normal prior.
+            slope = (products - bid * error / count) / (squares - bid**2 / count + noise)
+            means = (means + max(slope, 0) * (bids - bid / count)).clip(0, 1)
+        self.replayed *= _MEMORY
+        for shape, (power, lifts) in enumerate(SHAPES):
+            winners, ticks = auction(bounds**power + lifts * lift, bids, k, TICKS)
+            self.replayed[:, shape] += means[winners].sum(), ticks.sum() / TICKS
+        bought = self.replayed[0] / self.replayed[1]
+        bought[USUAL] *= _USUAL_EDGE
+        self.shape = int(bought.argmax())

@@ -1,0 +1,133 @@
+"""What mechanisms earn on real people in several markets, beside the `adaptive` of the first release.
+
+python -m tests.benchmarks.people [--old FOLDER] [--repeats N]
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import timeit
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mechanisms import Recruiter
+from mechanisms.simulation.fields import field
+from mechanisms.simulation.runs import Run, simulate
+from mechanisms.simulation.world import SyntheticCrowd, World
+from tests.benchmarks.real_people import MARKETS, TABLES, table, world
+
+FIRST_SEED = 7000  # none from here on had a part in choosing the constants
+RIVALS = ["linucb", "thompson", "cheapest", "caci"]
+
+
+def cases(repeats):
+    """A name, a world and a budget. Regulars are 1,000 of a table's people, and strangers are all of them."""
+    for name in TABLES:
+        pool = min(len(table(name)[1]), 10_000)
+        for seed in range(FIRST_SEED, FIRST_SEED + 5 * repeats):  # these runs are short and vary a lot
+            for setting in ("offline", "online"):
+                yield f"low budget, {setting}", world(name, seed, most=pool, setting=setting), max(pool / 10, 100)
+        for seed in range(FIRST_SEED, FIRST_SEED + repeats):
+            for market in MARKETS:
+                for most in (1000, None):
+                    yield market, world(name, seed, market=market, most=most), 2000
+    for name in ("product", "mean", "bumps"):
+        for seed in range(FIRST_SEED, FIRST_SEED + repeats):
+            crowd = SyntheticCrowd(2, field(name, 2, seed))
+            yield f"synthetic {name}, offline", World(crowd, "offline", 10**5, 150, seed), 1e5
+            yield f"synthetic {name}, online", World(crowd, "online", 200, 10, seed), 4e4
+
+
+def shares(mechanisms, repeats):
+    """By case and mechanism: the mean of the expected rewards, each in % of the baseline's."""
+    rows = []
+    for case, one, budget in cases(repeats):
+        names = ["adaptive"] if case.startswith("synthetic") else mechanisms
+        names = [name for name in names if one.setting == "offline" or name != "adaptive-commit"]
+        baseline, *others = simulate(one, [Run(name, budget) for name in ["baseline", *names]])
+        earned = [100 * outcome.expected_reward / baseline.expected_reward for outcome in others]
+        rows.append({"case": case} | dict(zip(names, earned, strict=True)))
+    return pd.DataFrame(rows).groupby("case", sort=False).mean()
+
+
+def round_seconds(hire_and_observe):
+    """The mean of rounds 101 to 400, with 200 bidders of 1,000 people."""
+    rng, (contexts, ability) = np.random.default_rng(0), table("nls")
+
+    def play():
+        ids = rng.choice(1000, 200, replace=False)
+        hire_and_observe(ids, contexts, rng.uniform(0.2, 1, 200), rng.random(1000) < ability[:1000])
+
+    timeit.timeit(play, number=100)
+    return timeit.timeit(play, number=300) / 300
+
+
+def our_round():
+    recruiter = Recruiter(budget=10**6, k=10, dims=4)
+
+    def play(ids, contexts, bids, good):
+        hired = [offer.worker_id for offer in recruiter.hire(ids, contexts[ids], bids)]
+        recruiter.observe(hired, good[hired])
+
+    return round_seconds(play)
+
+
+def mabwiser_round():
+    """Its LinUCB with one arm, as a scorer. It holds no auction and keeps no budget."""
+    from mabwiser.mab import MAB, LearningPolicy
+
+    bandit = MAB([0], LearningPolicy.LinUCB(alpha=0.5))
+    bandit.fit([0], [0.5], [[0.5] * 4])
+
+    def play(ids, contexts, bids, good):
+        scores = np.array([expected[0] for expected in bandit.predict_expectations(contexts[ids])])
+        hired = ids[np.argsort(-scores / bids)[:10]]
+        bandit.partial_fit([0] * 10, good[hired].astype(float), contexts[hired])
+
+    return round_seconds(play)
+
+
+def released(old, repeats):
+    """The same cases, in a process that has the first release's `mechanisms`, under today's names, and this file."""
+    script = f"""
+import sys
+from etl import synthetic
+from mechanisms import simulation, world
+
+world.SyntheticCrowd, world.TableCrowd = world.Endless, world.Listed
+world.Slots.arrays = property(lambda slots: slots.lineup)
+for name, module in dict(fields=synthetic, runs=simulation, world=world).items():
+    sys.modules["mechanisms.simulation." + name] = module
+sys.path.insert(0, {str(Path(__file__).parents[2])!r})
+from tests.benchmarks.people import *
+
+earned = shares(["adaptive", "adaptive-commit"], {repeats}).to_dict()
+print(json.dumps([earned, min(our_round() for _ in range(5))]))
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=old, check=True, stdout=subprocess.PIPE)
+    earned, seconds = json.loads(done.stdout)
+    return pd.DataFrame(earned).add_prefix("first "), seconds
+
+
+def main():
+    from tests.benchmarks.waiting import first_release
+
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--old", type=Path)
+    parser.add_argument("--repeats", type=int, default=5)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        before, seconds = released(options.old or first_release(Path(scratch)), options.repeats)
+    ours, theirs = min(our_round() for _ in range(5)), min(mabwiser_round() for _ in range(3))
+    print(f"A live round: {ours * 1e3:.2f} ms, {ours / seconds:.2f} times the first release's", end=" ")
+    print(f"and {ours / theirs:.2f} times MABWiser's")
+    print("Expected reward in % of the baseline's: means over four tables of real people, with drawn bids")
+    print(shares(["adaptive", "adaptive-commit", *RIVALS], options.repeats).join(before).round(1).to_string(na_rep=""))
+
+
+if __name__ == "__main__":
+    main()
