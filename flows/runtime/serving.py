@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import psutil
 
 from etl.durations import show_duration
-from etl.errors import InputError
+from etl.errors import InputError, RunError
 from etl.files import digest, folder
 from etl.parallel import DEFAULT_WAIT_SECONDS
 from flows.runtime import server
@@ -80,6 +80,10 @@ def serve(
         threading.Thread(target=_end_with_server, args=watching, daemon=True).start()
         try:
             prefect.serve(*own, *shared, print_starting_message=False)
+        except Exception:  # Prefect does not wait for a server that goes while the deployments are being registered
+            if problem := prefect_server.problem():
+                raise RunError(f"lost the Prefect server at {prefect_server.address}: {problem}") from None
+            raise
         finally:
             if not prefect_server.problem():
                 _close_firings(own, crashed=False)

@@ -85,8 +85,12 @@ def test_a_steady_crowd_raises_no_alarm(seed):
 
 def test_scores_are_steeper_where_the_able_ask_for_more():
     tight = world(people(), costs="ability", cost_tie=0.85, bids="truthful")
-    powers = [SHAPES[played(one, 2000).mechanism.model.market.shape][0] for one in (world(people()), tight)]
-    assert powers[0] < powers[1]
+
+    def mean_power(one):
+        shapes = [played(replace(one, seed=seed), 2000).mechanism.model.market.shape for seed in range(10)]
+        return np.mean([SHAPES[shape][0] for shape in shapes])
+
+    assert mean_power(world(people())) < 1.2 < mean_power(tight)
     assert share(tight) > share(tight, "thompson")
 
 

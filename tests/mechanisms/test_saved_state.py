@@ -116,9 +116,9 @@ def test_an_edited_number_is_refused_or_harmless(state):
         ({"left": -1}, "left must lie"),
         ({"left": 1.5}, "left must be of type int"),
         ({"rounds": 3}, "has had 3 rounds, and its mechanism 40"),
-        ({"awaited": [["w7", 41, False, 0.5]]}, "is not a worker, a round"),
-        ({"awaited": [["w7", 40, False]]}, "is not a worker, a round"),
-        ({"awaited": [["w7", 40, False, 7.0]]}, "is not a worker, a round"),
+        ({"awaited": [["w7", 41, False, 0.5]], "awaited_bids": [0.5]}, "is not a worker, a round"),
+        ({"awaited": [["w7", 40, False]], "awaited_bids": [0.5]}, "is not a worker, a round"),
+        ({"awaited": [["w7", 40, False, 7.0]], "awaited_bids": [0.5]}, "is not a worker, a round"),
     ],
 )
 def test_the_account_must_add_up(change, message):
