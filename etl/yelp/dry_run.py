@@ -28,7 +28,8 @@ def describe(place: str, files: Sequence[File], options: YelpOptions) -> list[st
         if isinstance(reading := YelpParser(options.encoding).read(document), Skipped):
             return reading
         if reading.description not in described:
-            batches = [batch for chunk in islice(reading.chunks, 1) for batch in chunk.parse(0).parsed]
+            first = [chunk.parse(0) for chunk in islice(reading.chunks, 1)]
+            batches = [batch for rows in first for batch in rows.parsed]
             shown = [name for name in reading.traits["roles"] if name != "merged"]
             rows = [row for batch in batches for row in batch.select(shown).to_pylist()]
             lines = described[reading.description] = [f"{document.name}: {reading.description}."]
@@ -37,6 +38,8 @@ def describe(place: str, files: Sequence[File], options: YelpOptions) -> list[st
             period = f", with dates from {min(dates).decode()} to {max(dates).decode()}" if dates else ""
             people = len({row["user_id"] for row in rows})
             lines.append(f"  In the first {len(rows):,} {reading.traits['counts_as']}: {people:,} people{period}.")
+            if unparsable := sum(len(rows.unparsable) for rows in first):
+                lines.append(f"  Warning: {unparsable:,} more rows among them cannot be parsed, and would be dropped.")
         return None
 
     skipped, saw_all = preview(files, options.encoding, visit)

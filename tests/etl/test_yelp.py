@@ -241,3 +241,11 @@ def test_users_merged_with_reviews_are_refused_as_such(run, tmp_path):
     merged = pd.DataFrame(REVIEWS).merge(pd.DataFrame(USERS).assign(useful=1, funny=1, cool=1), on="user_id")
     with pytest.raises(InputError, match="merged in one table"):
         run("yelp", write(tmp_path / "merged.csv", merged.to_csv(index=False)))
+
+
+def test_a_dry_run_says_how_many_of_its_rows_cannot_be_parsed(caci, tmp_path):
+    write(tmp_path / "dump/u", json_lines([*USERS, USERS[0] | {"fans": "many"}]))
+    write(tmp_path / "dump/r", json_lines(REVIEWS))
+    said = caci("prepare", "yelp", "dump", "--dry-run").out
+    assert "user_id -x1  fans 3  friends 1  elite 3" in said
+    assert "In the first 4 users: 4 people.\n  Warning: 1 more rows" in said
