@@ -53,7 +53,7 @@ def _terminate(number: int, frame: FrameType | None) -> NoReturn:
 
 def main() -> None:
     """Exit 0 when done, 2 for bad input or usage, 130 when interrupted, and 1 for anything else."""
-    gc.set_threshold(50_000)  # by default, a fifth of the start goes on collecting garbage among the imports
+    gc.set_threshold(50_000)  # the imports make many objects and little garbage
     signal.signal(signal.SIGTERM, _terminate)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show is no failure

@@ -18,7 +18,7 @@ _LOOPBACK = ("127.0.0.1", "localhost", "::1")
 
 
 def main() -> None:
-    gc.set_threshold(50_000)  # by default, a fifth of the start goes on collecting garbage among the imports
+    gc.set_threshold(50_000)  # the imports make many objects and little garbage
     port, scheduling = int(sys.argv[1]), sys.argv[2] == "scheduling"
     parent = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
