@@ -20,6 +20,12 @@ def _cell_codes(contexts: Floats, bins: Ints, out: Ints) -> None:
             out[i] = out[i] * parts + min(int(contexts[i, axis] * parts), parts - 1)
 
 
+def level_of(values: Floats, parts: int) -> Ints:
+    """Which of a category's `parts` levels each context value stands for."""
+    level: Ints = np.minimum((values * parts).astype(np.int64), parts - 1)
+    return level
+
+
 class Workers:
     """Some workers, a row each.
 

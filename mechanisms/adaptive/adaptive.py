@@ -16,7 +16,7 @@ from mechanisms.workers import Workers
 _FIRST_SURVEY = 32  # slots' worth of rewards; from then on, the slot after a fit is a survey,
 _SURVEY_GROWTH, _SURVEY_GAP = 1.3, 100  # if the slots played have grown by this factor or this number since the last
 _SURVEY_WEIGHTS = ScoreWeights(context=8.0, person=0.0, lift=0.0)
-_OPTIMISM = 2.0  # in standard errors of the surface
+_OPTIMISM = 2.0  # in standard errors of the surface; one more in a steep market
 _FIRST_REPLAY = 100  # rewards; until then, differences between scores are mostly luck, and the flattest shape is used
 _REPLAYED_BIDDERS, _REPLAYED_WINNERS = 2000, 20  # a large slot is thinned, but not below either
 _JITTER = 0.2  # the most that chance adds to a score in a survey, as a share of it
@@ -63,7 +63,8 @@ class Adaptive(Mechanism):
         """Those of an ordinary slot. Getting to know a person is worth more, the more often people are hired again."""
         person = math.sqrt(2 * math.log(self.model.returns) * self.model.surface.dispersion)
         power, lifts = SHAPES[self.model.market.shape]
-        return ScoreWeights(context=self.optimism, person=person, lift=lifts * self.model.lift, power=power)
+        context = self.optimism + self.model.market.is_steep
+        return ScoreWeights(context=context, person=person, lift=lifts * self.model.lift, power=power)
 
     def _after_auction(self, workers: Workers, bids: Floats) -> None:
         model, k = self.model, self.task.k
@@ -88,7 +89,8 @@ class Adaptive(Mechanism):
             # Fits come by rewards, so with a large K, or rewards that arrive in bulk, they come in every slot.
             then = self.survey_slot - 1
             spaced = self.t - 1 >= min(then * _SURVEY_GROWTH, then + _SURVEY_GAP)
-            if spaced and self.model.seen >= _FIRST_SURVEY * self.task.k:
+            # In a steep market a survey's level scores would buy only the cheap and weak.
+            if spaced and self.model.seen >= _FIRST_SURVEY * self.task.k and not self.model.market.is_steep:
                 self.survey_slot = self.t
 
     def _budget_sharing_key(self) -> Hashable:

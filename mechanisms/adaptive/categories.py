@@ -3,7 +3,8 @@
 import numpy as np
 
 from mechanisms.adaptive.tree import CONTEXT, TOTAL, WEIGHT
-from mechanisms.kernels.arrays import Floats, Ints
+from mechanisms.kernels.arrays import Floats
+from mechanisms.workers import level_of
 
 _SPREADS = np.array([0.01, 0.02, 0.04, 0.08, 0.16, 0.32])  # the standard deviations among levels that are considered
 _SPREAD_PRIOR = np.log([1.0, 1.0, 1.0, 2.0, 2.0, 1.0])
@@ -29,14 +30,14 @@ class Categories:
         """The rows, whose contexts start at column `first`, with each level replaced by its place."""
         rows = rows.copy() if self.parts else rows
         for axis, part in self.parts.items():
-            rows[:, first + axis] = self.places[part][_level(rows[:, first + axis], part)]
+            rows[:, first + axis] = self.places[part][level_of(rows[:, first + axis], part.stop - part.start)]
         return rows
 
     def count(self, sites: Floats) -> None:
         """Add the sites that are new since the last call."""
         new, self.counted = sites[self.counted :], len(sites)
         for axis, part in self.parts.items():
-            level = _level(new[:, CONTEXT + axis], part)
+            level = level_of(new[:, CONTEXT + axis], part.stop - part.start)
             np.add.at(self.weights[part], level, new[:, WEIGHT])
             np.add.at(self.totals[part], level, new[:, TOTAL])
 
@@ -54,9 +55,3 @@ class Categories:
             best = int(np.argmax(_SPREAD_PRIOR - misfit))
             kept = _SPREADS[best] ** 2 / variances[best]
             self.places[part] = (centres[best] + kept * (means - centres[best]) + np.sqrt(kept * luck)).clip(0, 1)
-
-
-def _level(values: Floats, part: slice) -> Ints:
-    size = part.stop - part.start
-    level: Ints = np.minimum((values * size).astype(np.int64), size - 1)
-    return level

@@ -15,7 +15,7 @@ SHAPES = ((1.0, 10 / 3), (1.0, 1.0), (1.0, 0.0), (1.5, 0.0), (2.2, 0.0), (3.2, 0
 FLATTEST, USUAL = 0, 1
 
 _MEMORY = 0.85  # the share of earlier replays that each new one keeps
-_USUAL_EDGE = 1.02  # another shape must do so much better
+_USUAL_EDGE = 1.01  # another shape must do so much better
 
 
 @compiled
@@ -42,6 +42,11 @@ class Market:
     def __init__(self) -> None:
         self.shape, self.replays_due = FLATTEST, 0
         self.sums, self.replayed = np.zeros(5), np.zeros((2, len(SHAPES)))
+
+    @property
+    def is_steep(self) -> bool:
+        """Whether the able seem to ask for more. Then those hired so far are the weakest of their kind."""
+        return self.shape > USUAL
 
     def replay(self, bounds: Floats, means: Floats, bids: Floats, k: int, lift: float, noise: float) -> None:
         """Hold one past auction under every shape, and take the best so far. The arrays have shape (bidders,)."""

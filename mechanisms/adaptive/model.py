@@ -28,6 +28,7 @@ from mechanisms.workers import Workers
 
 _GROWTH = 1.4  # the surface is fitted again when the rewards seen have grown by this factor,
 LONGEST_WAIT = 1 << 14  # or by this many
+_EARLY_GROWTH, _EARLY_REWARDS = 1.15, 2000  # at first a fit is cheap, and changes most
 _LIFT = 0.3  # of the mean reward so far
 
 
@@ -204,7 +205,8 @@ class Model:
         self.people.revise(self.surface.noise)
         self.lift = _LIFT * (self.earned + 0.5) / (self.seen + 1)
         self.returns = self.seen / max(len(self.people), 1) if self.returning else 1.0
-        self.due = min(math.ceil(self.seen * _GROWTH), self.seen + LONGEST_WAIT)
+        growth = _EARLY_GROWTH if self.seen < _EARLY_REWARDS else _GROWTH
+        self.due = min(math.ceil(self.seen * growth), self.seen + LONGEST_WAIT)
 
     @property
     def has_changed(self) -> bool:

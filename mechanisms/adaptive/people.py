@@ -14,7 +14,7 @@ HIRES, EARNED, EXPECTED, FINGERPRINT = range(4)  # columns of People.records
 MOVED = -1.0  # the fingerprint of someone who has been hired at several contexts
 
 TRUSTS = (0.0, 0.003, 0.01, 0.03, 0.06, 0.12, 0.25, 0.45, 0.7, 0.9)
-_FIRST_TRUST = 0.03  # until somebody has come back
+_FIRST_TRUST = 0.12  # until somebody has come back
 _DOUBT = 0.5  # the log likelihood that each step away from that must gain
 _MEMORY = 0.9  # the share of past errors that each revision keeps: early ones are mostly the young surface's
 

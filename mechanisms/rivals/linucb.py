@@ -6,7 +6,7 @@ import numpy as np
 
 from mechanisms.interface import Mechanism, Task
 from mechanisms.kernels.arrays import Floats
-from mechanisms.workers import Workers
+from mechanisms.workers import Workers, level_of
 
 # These earned most on the tables of tests/benchmarks/people.py, in a search over powers of two.
 _OPTIMISM = 0.5  # in standard errors
@@ -45,8 +45,7 @@ class LinUcb(Mechanism):
         def compute() -> Floats:
             rows = [np.ones((1, len(workers)))]
             for values, parts in zip(workers.contexts.T, self.task.levels or [0] * self.task.dims, strict=True):
-                level = np.minimum((values * parts).astype(np.int64), parts - 1)
-                rows.append(np.arange(parts)[:, None] == level if parts else values[None] - 0.5)
+                rows.append(np.arange(parts)[:, None] == level_of(values, parts) if parts else values[None] - 0.5)
             return np.vstack(rows)
 
         return workers._shared("linear features", compute)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import betaln, expit
 
 from mechanisms.kernels.arrays import Floats, Ints
+from mechanisms.workers import level_of
 
 _FITTED_ROWS = 200_000
 _CONCENTRATIONS = 2.0 ** np.arange(-1, 10.5, 0.5)
@@ -42,7 +43,7 @@ def estimate(contexts: Floats, levels: tuple[int, ...], trials: Ints, successes:
 def _features(contexts: Floats, levels: tuple[int, ...]) -> Floats:
     columns = [np.ones((len(contexts), 1))]
     for values, parts in zip(contexts.T, levels or [0] * contexts.shape[1], strict=True):
-        level, centred = np.minimum((values * parts).astype(np.int64), parts - 1), 4 * values - 2
+        level, centred = level_of(values, parts), 4 * values - 2
         columns.append(level[:, None] == np.arange(parts) if parts else np.column_stack([centred, centred**2 / 2]))
     return np.hstack(columns)
 

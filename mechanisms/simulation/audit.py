@@ -20,6 +20,7 @@ _TOLERANCE = 1e-9  # of bid_max: ten ticks
 _NUDGE = 1e-6  # of bid_max: how far from a critical payment a probing bid lies
 _BIDS = np.linspace(0.05, 1, 20)
 _MISREPORTS = (0.5, 0.8, 1.1, 1.3, 1.7)  # times the cost
+_EARLY_BID, _EARLY_SHARES = 0.25, (0.05, 0.2)  # times the cost, during these first shares of the run's slots
 _SAMPLED = 2  # winners and losers per probed slot, and workers followed over a whole run
 _PLOTTED = 1000
 
@@ -209,26 +210,37 @@ def _curve(world: World, simulation: Simulation, slot: Slots, row: int) -> tuple
 
 
 def _whole_run(world: World, run: Run, stats: _HireStats) -> Finding:
-    """What the most frequent winners gain by bidding some multiple of their cost in every slot."""
+    """What the most frequent winners gain by one misreport kept up, or by underbidding early to buy a record."""
     promised = world.setting == "offline" and create(world, run).commits
-    gain, honest_then = 0.0, 0.0
+    gain, honest_then, how = 0.0, 0.0, "any of the misreports"
     for (worker, cost), _ in stats.auction_wins.most_common(_SAMPLED):
-        honest = _utility(world, run, worker, min(cost, world.bid_max))
-        best = max(_utility(world, run, worker, bid) for bid in {min(cost * m, world.bid_max) for m in _MISREPORTS})
-        gain, honest_then = max((gain, honest_then), (best - honest, honest))
-    detail = f"the best gain by one misreport kept up, for a worker who earns {honest_then:.4g} by bidding its cost"
+        honest = utility(world, run, worker, cost, cost)
+        for lie, (bid, until) in misreports(cost, stats.last).items():
+            lying = utility(world, run, worker, cost, bid, until)
+            gain, honest_then, how = max((gain, honest_then, how), (lying - honest, honest, lie))
+    detail = f"the best gain, by {how}, for a worker who earns {honest_then:.4g} by bidding its cost"
     if promised:
         return _finding("truthful over the run", gain <= _TOLERANCE * max(honest_then, world.bid_max), gain, 0, detail)
     return Finding("truthful over the run", "measured", gain, None, detail)
 
 
-def _utility(world: World, run: Run, worker: int, bid: float) -> float:
+def misreports(cost: float, slots: int) -> dict[str, tuple[float, float]]:
+    """By description: a bid, and the last slot in which it is made, for a run of so many slots."""
+    kept_up = {f"bidding {times:g} times the cost": (cost * times, math.inf) for times in _MISREPORTS}
+    early = {f"underbidding in the first {share:.0%}": (cost * _EARLY_BID, share * slots) for share in _EARLY_SHARES}
+    return kept_up | early
+
+
+def utility(world: World, run: Run, worker: int, cost: float, bid: float, until: float = math.inf) -> float:
+    """What a worker earns above its cost over a run, if it bids `bid` up to slot `until` and then its cost."""
     parts: list[float] = []
     simulation = Simulation(
         world, [run], lambda hires: parts.append((hires.payment - hires.cost)[hires.worker == worker].sum())
     )
     for slots in world.chunks():
-        simulation.advance(slots.with_bid(worker, bid, world.bid_max))
+        lying = int(np.count_nonzero(slots.arrays.numbers <= until))
+        for some, offer in (slots[:lying], bid), (slots[lying:], cost):
+            simulation.advance(some.with_bid(worker, min(offer, world.bid_max), world.bid_max))
         if not simulation.ledger.open:
             break
     return math.fsum(parts)
