@@ -13,10 +13,12 @@ import caci_start as _  # noqa: F401  (it makes our packages' names mean ours)
 
 _HOMES = {
     "flows.python": ["Results", "audit", "load", "prepare", "run"],
+    "flows.campaign.python": ["Campaign"],
     "etl.errors": ["InputError", "RunError"],
     "mechanisms": ["Mechanism", "MechanismError", "Offer", "Recruiter", "RoundRefusedError", "Task", "Workers"],
 }
 __all__ = [
+    "Campaign",
     "InputError",
     "Mechanism",
     "MechanismError",
@@ -35,6 +37,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from etl.errors import InputError, RunError
+    from flows.campaign.python import Campaign
     from flows.python import Results, audit, load, prepare, run
     from mechanisms import Mechanism, MechanismError, Offer, Recruiter, RoundRefusedError, Task, Workers
 else:

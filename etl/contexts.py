@@ -58,6 +58,11 @@ class Context:
         """Of its axis, if it is a category; else 0."""
         return len(self.levels) + bool(self.levels)
 
+    @property
+    def column(self) -> str:
+        """The plainest name that finds it."""
+        return PREFIX * (self.name in RESERVED) + self.name
+
     def column_among(self, columns: Sequence[str]) -> str | None:
         """context_NAME, or else NAME."""
         for wanted in [PREFIX + self.name, *([] if self.name in RESERVED else [self.name])]:
@@ -74,6 +79,12 @@ class Context:
         percent = 1.0 if self.high == 100 else 0.01 if self.high <= 1 else None
         values = table.numbers(column, blanks=True, percent=percent, currency=True, most=max(self.high, -self.low))
         return self._within_range(table, column, values)
+
+    def unscaled(self, values: Floats) -> Floats:
+        """A number's scaled values in its own units."""
+        span = self.high - self.low
+        own: Floats = self.low + (np.expm1(values * math.log1p(span)) if self.log else values * span)
+        return own
 
     def inferred(self, table: Table) -> "tuple[Context, Floats]":
         """What a bare name turns out to be in this table, and its scaled values."""
@@ -104,9 +115,8 @@ class Context:
         return column
 
     def _within_range(self, table: Table, column: str, values: Floats) -> Floats:
-        if not self.clip and len(outside := np.flatnonzero((values < self.low) | (values > self.high))):
-            row, declared = int(outside[0]), f"[{self.low:g}, {self.high:g}]"
-            raise InputError(f"{table.place(row)}: {column} is {values[row]:g}, outside the declared {declared}")
+        for row in [] if self.clip else np.flatnonzero((values < self.low) | (values > self.high)).tolist():
+            table.refuse(row, f"{column} is {values[row]:g}, outside the declared [{self.low:g}, {self.high:g}]")
         if (self.low, self.high, self.log, self.clip) != (0, 1, False, False):
             above, span = np.clip(values, self.low, self.high) - self.low, self.high - self.low
             values = np.minimum(np.log1p(above) / math.log1p(span) if self.log else above / span, 1.0)

@@ -124,12 +124,22 @@ prepare_yelp: Flow[..., Any] = PREPARE_FLOWS["prepare_yelp"]
 
 
 @flow(name="caci-campaign-inbox", flow_run_name=_named_after("campaign"))
-def process_inbox(campaign: str, inbox: str, outbox: str, settle_seconds: float = 5, retries: int = 2) -> Any:
-    """Apply a campaign's new bid and reward files in order. Returns how many were applied and how many set aside."""
+def process_inbox(
+    campaign: str,
+    inbox: str,
+    outbox: str,
+    settle_seconds: float = 5,
+    retries: int = 2,
+    skip_bad: bool = False,
+    losers: bool = False,
+    as_json: bool = False,
+) -> Any:
+    """Apply a campaign's new files in order. Returns how many were applied and how many set aside."""
 
     def work() -> dict[str, int]:
         Logged().note(f"Output folder: {storage.absolute(outbox)}")
-        return campaign_inbox.process(campaign, inbox, outbox, settle_seconds, Logged())
+        options = campaign_inbox.Options(skip_bad, losers, as_json)
+        return campaign_inbox.process(campaign, inbox, outbox, settle_seconds, options, Logged())
 
     return _without_traceback(lambda: Tracked(retries).stage("process inbox", work), gives_way=True)
 

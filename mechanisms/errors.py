@@ -3,7 +3,7 @@ class MechanismError(ValueError):
 
 
 class RoundRefusedError(MechanismError):
-    """A round cannot go ahead, and nothing was charged. `reason` is "budget" or "too-few-bidders"."""
+    """A round cannot go ahead, and nothing was charged. `reason` is "budget", "too-few-bidders" or "deadline"."""
 
     def __init__(self, message: str, reason: str = "budget") -> None:
         super().__init__(message)

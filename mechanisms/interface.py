@@ -115,6 +115,7 @@ class Decision(NamedTuple):
     scores: Floats  # (hires,): NaN for the explored
     explored: int  # how many of the hires are exploration
     required: int  # the ticks that must be left for the slot to go ahead
+    all_scores: Floats  # (workers,): -1 for those who had no part in the auction
 
 
 def decide(mechanism: Mechanism, workers: Workers, bids: Floats, scale: int) -> Decision:
@@ -127,7 +128,9 @@ def decide(mechanism: Mechanism, workers: Workers, bids: Floats, scale: int) -> 
     chosen = _explored(mechanism, workers)
     explored = len(chosen)
     ticks, scores = np.full(explored, scale), np.full(explored, np.nan)
-    if explored < mechanism.task.k:
+    if explored >= mechanism.task.k:
+        everyone = np.full(len(workers), -1.0)
+    else:
         everyone = _scores(mechanism, workers)
         everyone[chosen] = -1
         winners, critical = auction(everyone, bids, mechanism.task.k - explored, scale)
@@ -138,7 +141,8 @@ def decide(mechanism: Mechanism, workers: Workers, bids: Floats, scale: int) -> 
         ticks = np.concatenate([ticks, np.ceil(paid * scale - 1e-4).clip(1).astype(np.int64)])
     cost = int(ticks.sum())
     required = max(mechanism.required(cost / scale), 0)  # so that even a run that overspends comes to an end
-    return Decision(chosen, ticks, scores, explored, cost if required == cost / scale else round(required * scale))
+    needed = cost if required == cost / scale else round(required * scale)
+    return Decision(chosen, ticks, scores, explored, needed, everyone)
 
 
 def _contract_error(mechanism: Mechanism, rule: str) -> MechanismError:

@@ -3,6 +3,7 @@ import os
 # Before numba is imported: a stray index in compiled code is then an IndexError instead of a read of other memory.
 os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
 
+import shutil
 import signal
 import sys
 from typing import NamedTuple
@@ -60,3 +61,28 @@ def caci(tmp_path, monkeypatch, capsys):
 
     yield call
     signal.signal(signal.SIGTERM, handler)
+
+
+@pytest.fixture
+def page():
+    """Headless Chromium with the network off. `page.problems` lists console errors, dialogs and requests."""
+    from playwright.sync_api import sync_playwright
+
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if chromium is None and not os.environ.get("CI"):
+        pytest.skip("no Chromium on the PATH")
+    quiet = [
+        "--disable-background-networking",
+        "--disable-quic",
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE localhost",
+    ]
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=quiet)
+        page = browser.new_context(offline=True).new_page()
+        page.problems = problems = []
+        page.on("console", lambda message: problems.append(message.text))
+        for event in ("pageerror", "dialog"):
+            page.on(event, lambda what: problems.append(what))
+        page.on("request", lambda request: request.is_navigation_request() or problems.append(request.url))
+        yield page
+        browser.close()

@@ -66,8 +66,8 @@ def test_the_users_own_mechanism(shell, tmp_path):
 def test_the_campaign(shell, tmp_path):
     output = follow(shell, "docs/campaign.md")
     status = json.loads(re.search(r"^\{.*?^\}", output, re.DOTALL | re.MULTILINE)[0])
-    assert (status["rounds"], status["hires"], status["awaited"]) == (1, 2, 1)
-    assert status["spent"] == pytest.approx(pd.read_csv(tmp_path / "offers.csv").payment.sum())
+    assert (status["rounds"], status["hires"], status["awaited"], status["budget"]) == (1, 2, 0, 1000)
+    assert status["spent"] + status["refunded"] == pytest.approx(pd.read_csv(tmp_path / "offers.csv").payment.sum())
     assert len(pd.read_csv(tmp_path / "outbox/offers-tuesday.csv")) == 2
 
 

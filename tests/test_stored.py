@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from caci import load
+from caci import Campaign, load
 from mechanisms import Recruiter
+from tests.campaign.bidders import bidders, check_books, ended
 from tests.commands import ROOT
 from tests.flows.studies import results, write_study
 
@@ -60,10 +61,17 @@ def test_a_recruiters_state_is_carried_whole_into_format_2(mechanism):
     assert json.loads(json.dumps(Recruiter.from_state(RECRUITERS[mechanism]["state"]).state())) == second
 
 
-def restore_campaign(folder, then=""):
+def test_a_recruiter_with_every_term_of_format_2():
+    recruiter = Recruiter.from_state(json.loads((ROOT / "tests/stored/2/paced.json").read_text()))
+    assert (recruiter.rounds, recruiter.awaited, recruiter.spent + recruiter.remaining) == (3, 2, 45)
+    recruiter.observe(["w0"], [1], round=1)  # late
+    assert "w1" not in [offer.worker_id for offer in recruiter.hire(["w0", "w1", "w9"], [0.5] * 3, [0.2, 0.1, 0.9])]
+
+
+def restore_campaign(folder, then="", version=1):
     (folder / "c").mkdir()
     with closing(sqlite3.connect(folder / "c/campaign.sqlite")) as database:
-        database.executescript((FIRST / "campaign.sql").read_text() + then)
+        database.executescript((ROOT / f"tests/stored/{version}/campaign.sql").read_text() + then)
 
 
 def test_a_campaign(caci, tmp_path):
@@ -75,6 +83,29 @@ def test_a_campaign(caci, tmp_path):
     assert "2 new rewards" in caci("campaign", "observe", "c", "late.csv", "--round", "11").out
     caci("campaign", "hire", "c", FIRST / "bids.csv", "--round", "12", "--out", "offers.csv")
     assert set(pd.read_csv(tmp_path / "offers.csv").worker_id) <= {"w7", "w8", "w9"}  # the ones who had done well
+
+
+def test_a_campaign_of_format_1_is_read_as_it_is_and_then_migrated_whole(tmp_path):
+    restore_campaign(tmp_path)
+    campaign, before = Campaign(tmp_path / "c"), (tmp_path / "c/campaign.sqlite").read_bytes()
+    facts, hires = check_books(campaign), campaign.export()
+    campaign.hire(FIRST / "bids.csv", 12, dry_run=True)
+    assert (tmp_path / "c/campaign.sqlite").read_bytes() == before
+    campaign.report(tmp_path / "report.html")
+    assert (check_books(campaign), set(hires.phase)) == (facts, {"exploit"})
+    pd.testing.assert_frame_equal(campaign.export(), hires)
+    campaign.observe(ended(["w8"], "no-show"), 11)
+    campaign.forget("w9")
+    assert check_books(campaign)["refunded"] == hires.query("round == '11' and worker_id == 'w8'").payment.item()
+    assert len(campaign.hire(FIRST / "bids.csv", 12)) == 2
+
+
+def test_a_campaign_of_format_2(tmp_path):
+    restore_campaign(tmp_path, version=2)
+    campaign = Campaign(tmp_path / "c")
+    assert check_books(campaign) == campaign.status() | json.loads((ROOT / "tests/stored/2/status.json").read_text())
+    campaign.forget("w2")
+    assert campaign.hire(bidders([f"w{i}" for i in range(9)]), "next").payment.min() >= 0.2
 
 
 @pytest.mark.parametrize(

@@ -47,8 +47,8 @@ def looks_like_one(text: str) -> bool:
     return bool(_NUMBER.fullmatch(digits) or _GROUPED.fullmatch(digits))
 
 
-def parse(texts: list[str], spelling: Spelling, cell: Callable[[int], str]) -> NDArray[np.float64]:
-    """NaN for what is no number. `cell(row)` starts an error's message: it says where the cell is and what it holds."""
+def parse(texts: list[str], spelling: Spelling, refuse: Callable[[int, str], None]) -> NDArray[np.float64]:
+    """NaN for what is no number. `refuse(row, why)` is called for a number that could be misread."""
     parts = [_without_signs(_tidy(text)) for text in texts]
     digits = [
         text.replace(found[1] or found[2], "") if (found := _GROUPED.fullmatch(text)) else text for text, _ in parts
@@ -59,20 +59,22 @@ def parse(texts: list[str], spelling: Spelling, cell: Callable[[int], str]) -> N
         if not _NUMBER.fullmatch(text) or (sign not in ("", "%") and not spelling.currency):
             continue
         if _THOUSANDS.fullmatch(text) and (marks or {spelling.mark}) != {text[-4]}:
-            raise InputError(
-                f"{cell(row)}, and its {text[-4]!r} may mark decimals or thousands; write the column without "
-                "thousands separators, and decimals with a point and other than three places"
+            refuse(
+                row,
+                f"and its {text[-4]!r} may mark decimals or thousands; write the column without "
+                "thousands separators, and decimals with a point and other than three places",
             )
         numbers[row] = float(text.replace(",", "."))
         if sign == "%":
             if spelling.percent is None:
-                raise InputError(f"{cell(row)}, a percentage, which this column cannot hold; write the plain number")
-            numbers[row] /= 1 / spelling.percent
+                refuse(row, "a percentage, which this column cannot hold; write the plain number")
+            numbers[row] /= 1 / (spelling.percent or 1)
         elif sign and sign != (first_currency := first_currency or sign):
-            raise InputError(f"{cell(row)}, and earlier rows are in {first_currency}; use one currency")
+            refuse(row, f"and earlier rows are in {first_currency}; use one currency")
     in_percent = np.array([sign == "%" for _, sign in parts], bool)
-    if spelling.percent != 1 and in_percent.any() and len(bare := np.flatnonzero(~in_percent & (numbers > 1))):
-        raise InputError(f"{cell(int(bare[0]))}, and other rows are percentages; write all with % or all without")
+    if spelling.percent not in (1, None) and in_percent.any():
+        for row in np.flatnonzero(~in_percent & (numbers > 1)).tolist():
+            refuse(row, "and other rows are percentages; write all with % or all without")
     return numbers
 
 

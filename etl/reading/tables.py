@@ -31,7 +31,12 @@ class _TextSource(NamedTuple):
 
 
 class Table:
-    """Named columns, which say where a bad value stands."""
+    """Named columns, which say where a bad value stands.
+
+    Attributes:
+        refused: None, if a bad value is an error. Otherwise it gathers the first cause found in each bad row.
+        broken: in a table that gathers them, the places and causes of the lines that are no row.
+    """
 
     def __init__(
         self, path: str, names: list[str], columns: list[Any], rows: int, source: _TextSource | None = None
@@ -39,6 +44,8 @@ class Table:
         self.path = path
         self.columns = tuple(name for name in names if name)
         self._names, self._columns, self._rows, self._source = names, columns, rows, source
+        self.refused: dict[int, str] | None = None
+        self.broken: list[tuple[str, str]] = []
 
     def __len__(self) -> int:
         return self._rows
@@ -47,6 +54,15 @@ class Table:
         if self._source is None:
             return f"{self.path}, row {row + 1}"
         return f"{self.path}, {'row' if self._source.sheet else 'line'} {self._source.lines[row]}"
+
+    def line(self, row: int) -> int | None:
+        """Where the row starts, in a text file."""
+        return int(self._source.lines[row]) if self._source and not self._source.sheet else None
+
+    def refuse(self, row: int, cause: str, kind: type[InputError] = InputError) -> None:
+        if self.refused is None:
+            raise kind(f"{self.place(row)}: {cause}")
+        self.refused.setdefault(row, cause)
 
     @property
     def header_place(self) -> str:
@@ -95,12 +111,15 @@ class Table:
         if found is None:
             texts = self.text(name).to_pylist()
             spelling = numbers.Spelling(mark, percent, currency)
-            found = numbers.parse(texts, spelling, lambda row: f"{self.place(row)}: {name} is {texts[row][:80]!r}")
+            found = numbers.parse(
+                texts, spelling, lambda row, why: self.refuse(row, f"{name} is {texts[row][:80]!r}, {why}")
+            )
         if len(odd := np.flatnonzero(~np.isfinite(found))):
             for row, value in zip(odd.tolist(), self.text(name).take(odd).to_pylist(), strict=True):
                 if not (blanks and value.strip().lower() in numbers.BLANKS):
                     cause = f"{value[:80]!r}, not a finite number" if value else "empty"
-                    raise numbers.NotANumberError(f"{self.place(row)}: {name} is {cause}")
+                    self.refuse(row, f"{name} is {cause}", numbers.NotANumberError)
+            found[odd] = np.nan
         sheet = self._source and self._source.sheet
         if percent == 1 and sheet and sheet.has_percentages and 0 < np.fmax.reduce(found, initial=0) <= 1:
             raise InputError(
@@ -131,10 +150,12 @@ class Table:
         return self._columns[self._names.index(name)]
 
 
-def read_table(path: str, required: Sequence[str], *, needed: Callable[[str], bool] = bool) -> Table:
+def read_table(
+    path: str, required: Sequence[str], *, needed: Callable[[str], bool] = bool, lenient: bool = False
+) -> Table:
     """The table whose header holds the `required` names, in any case or spacing. It may be compressed, or a sheet.
 
-    Columns whose names are not `needed` are listed, and may be left unread.
+    Columns whose names are not `needed` are listed, and may be left unread. A `lenient` table gathers its bad rows.
     """
     files = [file for file in listing.find([path]) if file.ignored != "hidden"]
     if len(files) != 1:
@@ -152,12 +173,23 @@ def read_table(path: str, required: Sequence[str], *, needed: Callable[[str], bo
         elif isinstance(document, Parquet):
             tables.append(_parquet(document, required, needed))
         else:
-            tables.append(_text(document, required))
+            tables.append(_text(document, required, lenient))
     if other_sheets and not tables:
         raise _no_header(max(other_sheets, key=lambda sheet: bool(_header_with(sheet, required, 1))), required)
     if not tables:
         raise InputError(f"{path}: is {(reasons or ['empty'])[-1]}; a table with {', '.join(required)} is needed")
+    tables[0].refused = {} if lenient else None
     return tables[0]
+
+
+def arrow_table(place: str, table: Any, required: Sequence[str], *, lenient: bool = False) -> Table:
+    """The same for an Arrow table."""
+    names = _spelled_as([delimited.normal_name(name) for name in table.column_names], required)
+    if not set(required) <= set(names):
+        raise _lacking(place, names, required)
+    result = Table(place, names, [column.combine_chunks() for column in table.columns], len(table))
+    result.refused = {} if lenient else None
+    return result
 
 
 def _spelled_as(names: list[str], required: Sequence[str]) -> list[str]:
@@ -194,13 +226,20 @@ def _no_header(document: Text, required: Sequence[str]) -> InputError:
     return InputError(f"{document.place}: no header names the columns {', '.join(required)}")
 
 
-def _text(document: Text, required: Sequence[str]) -> Table:
+def _text(document: Text, required: Sequence[str], lenient: bool) -> Table:
     if not (header := _header_with(document, required, len(set(required)))):
         raise _no_header(document, required)
-    body = _body(document, header)
-    columns, lines = _regular_rows(body, header) or _any_rows(body, header, document.place)
+    body, broken = _body(document, header), list[tuple[str, str]]()
+
+    def refuse(line: int, cause: str) -> None:
+        if not lenient:
+            raise InputError(f"{document.place}, line {line}: {cause}")
+        broken.append((f"{document.place}, line {line}", cause))
+
+    columns, lines = _regular_rows(body, header) or _any_rows(body, header, refuse)
     source = _TextSource(header, lines, document if isinstance(document, Sheet) else None)
     table = Table(document.place, _spelled_as(header.names, required), columns, len(lines), source)
+    table.broken = broken
     if len(table) > 1 and delimited.normal_name(columns[0][-1].as_py()) in _TOTALS:
         raise InputError(f"{table.place(len(table) - 1)}: is a row of totals; delete it")
     return table
@@ -246,7 +285,9 @@ def _regular_rows(body: bytes, header: delimited.Header) -> tuple[list[Any], NDA
     return columns, np.arange(len(table), dtype=np.int64) + header.lines + 1
 
 
-def _any_rows(body: bytes, header: delimited.Header, place: str) -> tuple[list[Any], NDArray[np.int64]]:
+def _any_rows(
+    body: bytes, header: delimited.Header, refuse: Callable[[int, str], None]
+) -> tuple[list[Any], NDArray[np.int64]]:
     width = max(index for index, name in enumerate(header.names) if name) + 1
     chunks = (chunk.split("\n")[:-1] for chunk in _in_chunks(body))
     columns: list[list[Any]] = [[pa.array([], pa.string())] for _ in range(width)]
@@ -257,13 +298,11 @@ def _any_rows(body: bytes, header: delimited.Header, place: str) -> tuple[list[A
         rows = []
         for line, fields in found:
             if fields is None:
-                raise InputError(
-                    f"{place}, line {first + line}: does not have the header's {width} fields separated by "
-                    f"{delimited.SEPARATORS[header.separator]}, or a quote is out of place"
-                )
-            if any(fields[width:]) and header.separator == ",":
-                raise InputError(f"{place}, line {first + line}: has a value in a column without a name")
-            if not _repeats_header(fields, header) and not fields[0].startswith("```"):
+                wanted = f"{width} fields separated by {delimited.SEPARATORS[header.separator]}"
+                refuse(first + line, f"does not have the header's {wanted}, or a quote is out of place")
+            elif any(fields[width:]) and header.separator == ",":
+                refuse(first + line, "has a value in a column without a name")
+            elif not _repeats_header(fields, header) and not fields[0].startswith("```"):
                 rows.append(fields)
                 lines.append(first + line)
         for index, column in enumerate(columns):

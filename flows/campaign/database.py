@@ -1,23 +1,26 @@
-"""The campaign's SQLite file: its layout, its creation and its transactions."""
+"""The campaign's SQLite file: its layout, its creation, its migration and its transactions."""
 
 import json
 import os
+import shutil
 import sqlite3
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
+from itertools import product
 from typing import Any
 
 from etl.errors import InputError, RunError
 from etl.files import storage
+from mechanisms.live.reliability import FIRST_CREDIT, MOST_CREDIT
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE = "campaign.sqlite"
 _WAIT_SECONDS = 120
 
 # Money is in whole units. `written` holds the hashes of our own output files, which alone may be replaced.
-_LAYOUT = f"""
-PRAGMA user_version = {FORMAT_VERSION};
+_FIRST_LAYOUT = """
 CREATE TABLE campaign (declared TEXT NOT NULL);
 CREATE TABLE learner (state TEXT NOT NULL);
 CREATE TABLE people (identity INTEGER PRIMARY KEY, record BLOB NOT NULL);
@@ -44,48 +47,175 @@ CREATE TABLE hires (
 CREATE TABLE written (sha256 TEXT PRIMARY KEY) WITHOUT ROWID;
 """
 
+# From format 1 to 2. A new campaign is made by both, so there is one layout. `hires.status` and `hires.reward` repeat
+# the latest row of `outcomes`. A row of `money` ends with the three balances after it.
+_MIGRATION = f"""
+ALTER TABLE rounds ADD COLUMN informed INTEGER NOT NULL DEFAULT 1;
+ALTER TABLE hires ADD COLUMN status TEXT NOT NULL DEFAULT 'open';
+UPDATE hires SET status = 'done' WHERE reward IS NOT NULL;
+CREATE INDEX open_hires ON hires (round) WHERE status = 'open';
+CREATE INDEX hires_by_worker ON hires (worker_id, status);
+CREATE TABLE money (
+    number INTEGER PRIMARY KEY,
+    at TEXT,
+    kind TEXT NOT NULL,
+    units INTEGER NOT NULL CHECK (units >= 0),
+    round INTEGER,
+    place INTEGER,
+    ref TEXT UNIQUE,
+    after_round INTEGER NOT NULL,
+    paid INTEGER NOT NULL CHECK (paid >= 0),
+    open INTEGER NOT NULL CHECK (open >= 0),
+    remaining INTEGER NOT NULL CHECK (remaining >= 0)
+);
+CREATE TABLE outcomes (
+    number INTEGER PRIMARY KEY,
+    at TEXT,
+    round INTEGER NOT NULL,
+    place INTEGER NOT NULL,
+    status TEXT NOT NULL,
+    reward REAL,
+    batch INTEGER NOT NULL,
+    after_round INTEGER NOT NULL
+);
+CREATE TABLE credit (worker_id TEXT PRIMARY KEY, credit REAL NOT NULL) WITHOUT ROWID;
+CREATE TABLE losers (round INTEGER, place INTEGER, worker_id TEXT, bid REAL, rank INTEGER, winning_bid REAL,
+    PRIMARY KEY (round, place)) WITHOUT ROWID;
+CREATE TABLE applied (sha256 TEXT PRIMARY KEY) WITHOUT ROWID;
+CREATE TABLE history (worker_id TEXT NOT NULL, contexts BLOB NOT NULL, tasks INTEGER NOT NULL, total REAL NOT NULL);
+INSERT INTO money SELECT 1, NULL, 'budget', units, NULL, NULL, NULL, 0, 0, 0, units
+    FROM (SELECT json_extract(declared, '$.units') AS units FROM campaign);
+INSERT INTO money SELECT NULL, hired_at, 'offer', units, round, place, NULL, round, 0, sum(units) OVER so_far,
+    (SELECT units FROM money WHERE number = 1) - sum(units) OVER so_far
+    FROM hires JOIN rounds ON round = rounds.number WINDOW so_far AS (ORDER BY round, place) ORDER BY round, place;
+INSERT INTO money SELECT NULL, NULL, 'payment', units, round, place, NULL, after_round, sum(units) OVER so_far,
+    open - sum(units) OVER so_far, remaining
+    FROM hires, (SELECT after_round, open, remaining FROM money ORDER BY number DESC LIMIT 1)
+    WHERE status = 'done' WINDOW so_far AS (ORDER BY round, place) ORDER BY round, place;
+INSERT INTO outcomes SELECT NULL, NULL, round, place, status, reward, -round, round FROM hires WHERE status = 'done'
+    ORDER BY round, place;
+INSERT INTO credit SELECT worker_id, min({FIRST_CREDIT} + count(*), {MOST_CREDIT}) FROM hires WHERE status = 'done'
+    GROUP BY worker_id;
+PRAGMA user_version = 2
+"""
 
-def _path(directory: str) -> str:
+
+def path_of(directory: str) -> str:
+    """A backup's own path serves as well as a campaign's folder."""
     if not storage.is_local(directory):
         raise InputError(f"{directory}: a campaign lives on a local disk, because its ledger is SQLite")
-    return os.path.join(storage.absolute(directory), FILE)
+    path = storage.absolute(directory)
+    return path if is_ledger(path) else os.path.join(path, FILE)
 
 
-def create(directory: str, declared: dict[str, Any], state: dict[str, Any]) -> None:
-    path = _path(directory)
-    beside = os.path.join(os.path.dirname(path), storage.UNFINISHED + uuid.uuid4().hex)
+def is_ledger(path: str) -> bool:
+    """Whether this file is a campaign's database."""
+    if not os.path.isfile(path):
+        return False
+    with suppress(sqlite3.Error), closing(sqlite3.connect(path, timeout=_WAIT_SECONDS)) as connection:
+        return bool(connection.execute("SELECT declared FROM campaign, learner").fetchone())
+    return False
+
+
+@contextmanager
+def creating(directory: str, declared: dict[str, Any]) -> Iterator[sqlite3.Connection]:
+    """A new database, which becomes the folder's campaign when the context ends."""
+    path = path_of(directory)
     try:
         os.makedirs(os.path.dirname(path), exist_ok=True)
     except OSError as error:
         raise InputError(f"{directory}: cannot make this folder ({error.strerror})") from None
     try:
-        with closing(sqlite3.connect(beside)) as connection, connection:
-            connection.executescript(_LAYOUT)
-            connection.execute("INSERT INTO campaign VALUES (?)", [json.dumps(declared)])
-            connection.execute("INSERT INTO learner VALUES (?)", [json.dumps(state)])
-        os.link(beside, path)  # unlike a rename, it never replaces a ledger
+        with _unfinished(path) as beside:
+            with closing(sqlite3.connect(beside)) as connection, connection:
+                connection.executescript(_FIRST_LAYOUT)
+                connection.execute("INSERT INTO campaign VALUES (?)", [json.dumps(declared)])
+                connection.execute("INSERT INTO learner VALUES ('')")
+                _migrate(connection)
+                yield connection
+            os.link(beside, path)  # unlike a rename, it never replaces a ledger
     except FileExistsError:
         raise InputError(f"{directory}: already holds a campaign") from None
     except sqlite3.Error as error:
         raise RunError(f"{path}: {error}") from None
+
+
+@contextmanager
+def _unfinished(path: str) -> Iterator[str]:
+    beside = os.path.join(os.path.dirname(path), storage.UNFINISHED + uuid.uuid4().hex)
+    try:
+        yield beside
     finally:
         with suppress(FileNotFoundError):
             os.remove(beside)
 
 
+def _migrate(connection: sqlite3.Connection) -> None:
+    for statement in _MIGRATION.split(";"):  # not as a script, which would end the transaction
+        connection.execute(statement)
+    for table, change in product(("money", "outcomes"), ("UPDATE", "DELETE")):
+        refusal = f"SELECT RAISE(ABORT, 'a row of {table} is never changed')"
+        connection.execute(f"CREATE TRIGGER no_{change}_of_{table} BEFORE {change} ON {table} BEGIN {refusal}; END")
+
+
 @contextmanager
-def transaction(directory: str, *, write: bool) -> Iterator[sqlite3.Connection]:
-    """All of it happens or none. Writers take turns, and each sees what the one before it did."""
-    if not os.path.isfile(path := _path(directory)):
+def _connection(directory: str) -> Iterator[sqlite3.Connection]:
+    if not os.path.isfile(path := path_of(directory)):
         raise InputError(f"{directory}: holds no campaign; start one with `caci campaign init`")
     try:
         with closing(sqlite3.connect(path, timeout=_WAIT_SECONDS, isolation_level=None)) as connection:
-            connection.execute("PRAGMA synchronous = EXTRA")
-            connection.execute("PRAGMA foreign_keys = ON")
-            connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
-            if (version := connection.execute("PRAGMA user_version").fetchone()[0]) != FORMAT_VERSION:
-                raise InputError(f"{path}: has format {version}, and this caci reads {FORMAT_VERSION}")
+            for setting in ("synchronous = EXTRA", "foreign_keys = ON", "secure_delete = ON"):
+                connection.execute(f"PRAGMA {setting}")
             yield connection
-            connection.execute("COMMIT")
     except sqlite3.Error as error:
         raise RunError(f"{path}: {error}; nothing was changed") from None
+
+
+@contextmanager
+def transaction(directory: str, *, write: bool, keep: bool = True) -> Iterator[sqlite3.Connection]:
+    """All of it happens or none, and without `keep` none. Writers take turns, and each sees what the last one did.
+
+    The first writer migrates an older format, in its own transaction. A reader migrates a copy.
+    """
+    with _connection(directory) as connection, closing(sqlite3.connect("", isolation_level=None)) as copy:
+        connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+        if (version := connection.execute("PRAGMA user_version").fetchone()[0]) not in (1, FORMAT_VERSION):
+            raise InputError(f"{path_of(directory)}: has format {version}, and this caci reads up to {FORMAT_VERSION}")
+        if version == 1 and not write:
+            connection.backup(copy)
+            _migrate(copy)
+            yield copy
+            return
+        if version == 1:
+            _migrate(connection)
+        yield connection
+        connection.execute("COMMIT" if keep else "ROLLBACK")
+
+
+def declared_in(directory: str) -> Any:
+    """What the campaign was started with, which never changes."""
+    with _connection(directory) as connection:
+        return json.loads(connection.execute("SELECT declared FROM campaign").fetchone()[0])
+
+
+def vacuum(directory: str) -> None:
+    """Write the file anew, so that nothing deleted lingers in it."""
+    with _connection(directory) as connection:
+        connection.execute("VACUUM")
+
+
+def backup(directory: str, out: str) -> None:
+    """Copy the database as it stands between two transactions. `out` may replace an earlier backup of this campaign."""
+    path = storage.absolute(out)
+    if storage.exists(path) and not (
+        is_ledger(path)
+        and storage.name(path) != FILE
+        and not os.path.samefile(path, path_of(directory))
+        and declared_in(path) == declared_in(directory)
+    ):
+        raise InputError(f"{out}: is there already, and is no backup of this campaign; choose another --out")
+    with tempfile.TemporaryDirectory() as scratch:
+        with _connection(directory) as connection:
+            connection.execute("VACUUM INTO ?", [copy := os.path.join(scratch, FILE)])
+        with open(copy, "rb") as source, storage.writing(path, durable=True) as target:
+            shutil.copyfileobj(source, target)

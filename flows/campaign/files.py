@@ -1,23 +1,39 @@
-"""Read and check a round's bid and reward files."""
+"""Read and check a round's bids and outcomes, from a file or a DataFrame."""
 
 import hashlib
 import json
+import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
-from etl.contexts import Context
 from etl.errors import InputError
-from etl.reading.tables import Table, read_table
+from etl.files import digest, storage
+from etl.reading.frames import as_arrow
+from etl.reading.tables import Table, arrow_table, read_table
+from flows.campaign import database
+from flows.campaign.books import Declared
+from flows.campaign.outputs import Rows
 from mechanisms.kernels.arrays import Floats
+from mechanisms.live.reliability import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Source: TypeAlias = "str | pd.DataFrame"
+
+_STATUSES: dict[str, Status] = {"": "done", "done": "done", "declined": "declined", "noshow": "no-show"}
+_SHOWN = 5  # of the rows set aside, in the warning
 
 
 @dataclass(frozen=True)
 class Bids:
-    """In the order of the ids, whatever the file's."""
+    """In the order of the ids, whatever the file's. With a flat price, every bid is that price."""
 
-    path: str
+    table: Table
     ids: list[str]
     contexts: Floats
     bids: Floats
@@ -29,46 +45,95 @@ class Bids:
         return hashlib.sha256(json.dumps(self.ids).encode() + numbers.tobytes()).hexdigest()
 
 
-@dataclass(frozen=True)
-class Rewards:
-    table: Table
-    ids: list[str]
-    values: list[float]
+class Outcome(NamedTuple):
+    """A row of a reward file."""
+
+    row: int
+    worker: str
+    round: str  # empty if neither the command nor the row names one
+    status: Status
+    reward: float | None
 
 
-def read_bids(path: str, round_id: str, contexts: list[Context], bid_max: float) -> Bids:
-    table = read_table(path, ["worker_id", "bid"])
-    _check_round(table, round_id)
-    ids, bids = table.text("worker_id").to_pylist(), table.numbers("bid", percent=None, currency=True, most=bid_max)
-    if len(wrong := np.flatnonzero((bids <= 0) | (bids > bid_max))):
-        row = int(wrong[0])
-        raise InputError(
-            f"{table.place(row)}: the bid {bids[row]:.15g} must be above 0 and at most bid_max, {bid_max:g}"
-        )
-    rows: dict[str, int] = {}
+def table_of(source: Source, required: Sequence[str], *, lenient: bool = False) -> Table:
+    if isinstance(source, str):
+        return read_table(source, required, lenient=lenient)
+    return arrow_table("the DataFrame", as_arrow(source), required, lenient=lenient)
+
+
+def read_bids(source: Source, round_id: str, declared: Declared, *, skip_bad: bool) -> Bids:
+    price, most = declared.terms.price, declared.terms.bid_max
+    table = table_of(source, ["worker_id", *([] if price else ["bid"])], lenient=skip_bad)
+    _rounds(table, round_id)
+    ids = table.text("worker_id").to_pylist()
+    bids = np.full(len(ids), price) if price else table.numbers("bid", percent=None, currency=True, most=most)
+    for row in np.flatnonzero((bids <= 0) | (bids > most)).tolist():
+        table.refuse(row, f"the bid {bids[row]:.15g} must be above 0 and at most bid_max, {most:g}")
+    scaled, rows = np.column_stack([context.scaled(table) for context in declared.contexts]), dict[str, int]()
     for row, worker in enumerate(ids):
         if not worker:
-            raise InputError(f"{table.place(row)}: worker_id is empty")
-        if rows.setdefault(worker, row) != row:
-            raise InputError(f"{table.place(row)}: worker {worker!r} has already bid ({table.place(rows[worker])})")
-    order = [rows[worker] for worker in sorted(rows)]
-    scaled = np.column_stack([context.scaled(table) for context in contexts])
-    return Bids(path, [ids[row] for row in order], scaled[order], bids[order])
+            table.refuse(row, "worker_id is empty")
+        elif row not in (table.refused or ()) and (first := rows.setdefault(worker, row)) != row:
+            table.refuse(row, f"worker {worker!r} has already bid ({table.place(first)})")
+            if bids[row] != bids[first] or (scaled[row] != scaled[first]).any():  # neither is to be preferred
+                table.refuse(first, f"worker {worker!r} bids again, differently ({table.place(row)})")
+    order = [rows[worker] for worker in sorted(rows) if rows[worker] not in (table.refused or ())]
+    return Bids(table, [ids[row] for row in order], scaled[order], bids[order])
 
 
-def read_rewards(path: str, round_id: str) -> Rewards:
-    table = read_table(path, ["worker_id", "reward"])
-    _check_round(table, round_id)
-    values = table.numbers("reward", most=1)
-    if len(wrong := np.flatnonzero((values < 0) | (values > 1))):
-        raise InputError(f"{table.place(int(wrong[0]))}: the reward {values[wrong[0]]:g} is outside [0, 1]")
-    return Rewards(table, table.text("worker_id").to_pylist(), values.tolist())
+def read_outcomes(source: Source, round_id: str | None, *, skip_bad: bool) -> tuple[Table, list[Outcome]]:
+    table = table_of(source, ["worker_id"], lenient=skip_bad)
+    if not {"reward", "status"} & set(table.columns):
+        raise InputError(f"{table.header_place}: the header lacks reward (it has: {', '.join(table.columns)[:300]})")
+    rounds, ids, outcomes = _rounds(table, round_id), table.text("worker_id").to_pylist(), []
+    said = table.text("status").to_pylist() if "status" in table.columns else [""] * len(ids)
+    values = table.numbers("reward", blanks=True, most=1) if "reward" in table.columns else np.full(len(ids), np.nan)
+    for row, (text, reward) in enumerate(zip(said, values.tolist(), strict=True)):
+        if (status := _STATUSES.get(re.sub(r"[\W_]", "", text.casefold()))) is None:
+            table.refuse(row, f"status is {text[:80]!r}, and must be done, declined or no-show")
+        elif status == "done" and not 0 <= reward <= 1:
+            missing = "reward is empty; give one from 0 to 1, or a status of declined or no-show"
+            table.refuse(row, missing if np.isnan(reward) else f"the reward {reward:g} is outside [0, 1]")
+        elif status != "done" and abs(reward) > 0:
+            table.refuse(row, f"the status is {status}, which cannot have the reward {reward:g}")
+        elif row not in (table.refused or ()):
+            outcomes.append(Outcome(row, ids[row], rounds[row], status, reward if status == "done" else None))
+    return table, outcomes
 
 
-def _check_round(table: Table, round_id: str) -> None:
-    """A file need not say which round it is for, but where it does, it must be this one."""
+def _rounds(table: Table, round_id: str | None) -> list[str]:
+    """Each row's. A file need not say which round it is for, but where it and the command both do, they must agree."""
+    rounds = [round_id or ""] * len(table)
     for column in (name for name in table.columns if name.replace("_", "") in ("round", "roundid")):
-        for row, named in enumerate(table.text(column).to_pylist()):
-            if named.strip() not in ("", unicodedata.normalize("NFC", round_id), round_id):
+        for row, named in enumerate(text.strip() for text in table.text(column).to_pylist()):
+            if round_id is None:
+                rounds[row] = named or rounds[row]
+            elif named not in ("", unicodedata.normalize("NFC", round_id), round_id):
                 problem = f"{column} is {named!r}, and the file was given for round {round_id!r}"
                 raise InputError(f"{table.place(row)}: {problem}; nothing was applied")
+    return rounds
+
+
+class SetAside(NamedTuple):
+    """The bad rows of a table that was read with `skip_bad`, and where in the campaign's folder they are listed."""
+
+    rows: Rows
+    path: str
+
+    @classmethod
+    def of(cls, table: Table, directory: str, kind: str) -> "SetAside":
+        ids = table.text("worker_id")
+        rows = [[ids[row].as_py(), table.place(row), cause] for row, cause in sorted((table.refused or {}).items())]
+        rows += [["", place, cause] for place, cause in table.broken]
+        name = f"{kind}-{digest.of_values(rows)[:8]}.csv"
+        folder = database.path_of(directory).rpartition("/")[0]
+        return cls(Rows(("worker_id", "place", "reason"), rows), storage.join(folder, "set-aside", name))
+
+    def warnings(self, *, write: bool = True) -> list[str]:
+        if not (rows := self.rows.rows):
+            return []
+        if write:
+            storage.write_bytes(self.path, self.rows.content())
+        listed = f", and {'is' if len(rows) == 1 else 'are'} listed in {self.path}" if write else ""
+        count = "1 bad row was" if len(rows) == 1 else f"{len(rows):,} bad rows were"
+        return [f"{count} set aside{listed}:" + "".join(f"\n  {place}: {cause}" for _, place, cause in rows[:_SHOWN])]

@@ -1,15 +1,15 @@
-"""Take a campaign's new bid and reward files from a folder, in order.
+"""Take a campaign's new files from a folder, in order.
 
 A file is moved away only after its transaction. If a crash comes between, it is taken again, which changes nothing.
 """
 
 import re
 from itertools import count
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from etl.errors import InputError
 from etl.files import folder, storage
-from flows.campaign import ledger
+from flows.campaign import files, forgetting, hiring, ledger, outcomes
 from flows.campaign.settling import fingerprint, settled
 from flows.errors import BAD_INPUT
 
@@ -17,19 +17,31 @@ if TYPE_CHECKING:
     from flows.runtime.stages import Listener
 
 # The kind, the round, a further file's "+part", and the endings. A round's name may hold dots, as dates do.
-_NAME = re.compile(r"(bids|rewards)[-_]([^+]+?)(\+.*?)?(\.(?:csv|tsv|txt|parquet|gz|bz2|xz|zip))+", re.IGNORECASE)
+_KINDS = ("top-up", "bids", "rewards", "corrections", "forget")  # in the order in which they are taken
+_ENDINGS = "csv|tsv|txt|parquet|gz|bz2|xz|zip"
+_NAME = re.compile(rf"({'|'.join(_KINDS)})[-_]([^+]+?)(\+.*?)?(\.(?:{_ENDINGS}))+", re.IGNORECASE)
 _NOT_READY = re.compile(r"[.~].*|.*\.(tmp|part|partial|crdownload)", re.IGNORECASE)
 
 
-def process(campaign: str, inbox: str, outbox: str, settle_seconds: float, listener: "Listener") -> dict[str, int]:
+class Options(NamedTuple):
+    """The flags of `hire` and `observe` that hold for every file."""
+
+    skip_bad: bool = False
+    losers: bool = False
+    as_json: bool = False
+
+
+def process(
+    campaign: str, inbox: str, outbox: str, settle_seconds: float, options: Options, listener: "Listener"
+) -> dict[str, int]:
     """Stops at a file that has not been seen unchanged for `settle_seconds`, so that the order holds."""
     inbox, outbox = storage.absolute(inbox), storage.absolute(outbox)
     check(campaign, inbox, outbox)
     system, inner = storage.locate(inbox)
     done = {"applied": 0, "set_aside": 0}
     with folder.locked(inbox):
-        files = [name for name in storage.names(inbox) if system.isfile(f"{inner}/{name}")]
-        waiting = sorted((name for name in files if not _NOT_READY.fullmatch(name)), key=_order)
+        there = [name for name in storage.names(inbox) if system.isfile(f"{inner}/{name}")]
+        waiting = sorted((name for name in there if not _NOT_READY.fullmatch(name)), key=_order)
         fingerprints = settled(inbox, waiting, settle_seconds)
         for name in waiting:
             path, problem = storage.join(inbox, name), None
@@ -38,8 +50,11 @@ def process(campaign: str, inbox: str, outbox: str, settle_seconds: float, liste
                 break
             storage.check_leases(path)
             try:
-                listener.note(f"{name}: {_apply(campaign, path, name, outbox)}")
-            except BAD_INPUT as error:
+                said, warnings = _apply(campaign, path, name, outbox, options)
+                listener.note(f"{name}: {said}")
+                for warning in warnings:
+                    listener.warn(f"{name}: {warning}")
+            except (*BAD_INPUT, forgetting.UneditableError) as error:
                 problem = error
             if fingerprint(path) != fingerprints[name]:
                 listener.warn(f"{name}: changed while it was being read, so it stays in the inbox to be taken again")
@@ -50,7 +65,9 @@ def process(campaign: str, inbox: str, outbox: str, settle_seconds: float, liste
                 storage.write_bytes(f"{place}.reason.txt", f"{problem}\n".encode(errors="replace"))
             done["set_aside" if problem else "applied"] += 1
             target = storage.locate(place)[1]
-            if storage.is_local(inbox):
+            if name.lower().startswith("forget") and not problem:  # it names those who were to be forgotten
+                system.rm_file(f"{inner}/{name}")
+            elif storage.is_local(inbox):
                 system.makedirs(target.rpartition("/")[0], exist_ok=True)
                 system.mv(f"{inner}/{name}", target)
             else:  # not mv, which would read brackets in the name as a pattern
@@ -72,18 +89,35 @@ def check(campaign: str, inbox: str, outbox: str) -> None:
 
 
 def _order(name: str) -> tuple[Any, ...]:
-    """By round, with numbers as numbers; a round's bids before its rewards."""
+    """Top-ups first and requests to forget last. Between them by round, with numbers as numbers, and then by kind."""
     match = _NAME.fullmatch(name)
-    parts = re.split(r"([0-9]+)", match[2] if match else "")
-    return [int(part) if position % 2 else part for position, part in enumerate(parts)], name.lower()
+    parts, kind = re.split(r"([0-9]+)", match[2] if match else ""), _KINDS.index(match[1].lower()) if match else 0
+    by_round = [int(part) if position % 2 else part for position, part in enumerate(parts)]
+    return kind > 0, _KINDS[kind] == "forget", by_round, kind, name.lower()
 
 
-def _apply(campaign: str, path: str, name: str, outbox: str) -> ledger.Hired | ledger.Observed:
+def _apply(campaign: str, path: str, name: str, outbox: str, options: Options) -> tuple[str, list[str]]:
+    """Returns what happened, in words, and warnings."""
     if not (match := _NAME.fullmatch(name)):
-        raise InputError(f"{path}: name it bids-ROUND.csv, rewards-ROUND.csv or rewards-ROUND+PART.csv")
-    if match[1].lower() == "rewards":
-        return ledger.observe(campaign, path, match[2])
-    return ledger.hire(campaign, path, match[2], storage.join(outbox, f"offers-{match[2]}.csv"))
+        others = "corrections-ROUND.csv, top-up-REF.csv or forget-ANYTHING.csv"
+        raise InputError(f"{path}: name it bids-ROUND.csv, rewards-ROUND.csv, rewards-ROUND+PART.csv, {others}")
+    kind, named = match[1].lower(), match[2]
+    if kind == "top-up":
+        if len(amounts := files.table_of(path, ["amount"]).numbers("amount", percent=None, currency=True)) != 1:
+            raise InputError(f"{path}: has {len(amounts)} amounts, and a top-up has one")
+        return ledger.top_up(campaign, float(amounts[0]), named), []
+    if kind == "forget":
+        workers = files.table_of(path, ["worker_id"]).text("worker_id").to_pylist()
+        done = [forgetting.forget(campaign, worker, spared=[path]) for worker in workers]
+        return ". ".join(said for said, _ in done), [warning for _, some in done for warning in some]
+    if kind != "bids":
+        observed = outcomes.observe(campaign, path, named, correct=kind == "corrections", skip_bad=options.skip_bad)
+        return str(observed), observed.warnings
+    ending, size = "json" if options.as_json else "csv", re.fullmatch(r"\+k=([0-9]{1,9})", match[3] or "")
+    offers, losers = (storage.join(outbox, f"{stem}-{named}.{ending}") for stem in ("offers", "losers"))
+    k = int(size[1]) if size else None
+    hired = hiring.hire(campaign, path, named, offers, k=k, skip_bad=options.skip_bad, losers=options.losers and losers)
+    return str(hired), hired.warnings
 
 
 def _free(place: str, name: str) -> str:

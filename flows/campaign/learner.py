@@ -7,11 +7,15 @@ however many people the campaign has met.
 import json
 import sqlite3
 from collections.abc import Sequence
+from itertools import groupby
+from typing import Any
 
 import numpy as np
 
+from flows.campaign import books, database
 from mechanisms import MechanismError
-from mechanisms.live.run import LiveRun, as_names, identities
+from mechanisms.live.ids import as_names, identities
+from mechanisms.live.run import LiveRun
 from mechanisms.live.state import damaged
 
 _RECORD = "<f8"
@@ -22,15 +26,15 @@ def load(db: sqlite3.Connection, worker_ids: Sequence[str] = ()) -> LiveRun:
     try:
         return _load(db, worker_ids)
     except ValueError as error:
-        path = db.execute("PRAGMA database_list").fetchone()[2]
+        path = db.execute("PRAGMA database_list").fetchone()[2] or database.FILE
         cause = error if isinstance(error, MechanismError) else damaged(str(error))
         raise MechanismError(f"{path}: {cause}") from None
 
 
 def _load(db: sqlite3.Connection, worker_ids: Sequence[str]) -> LiveRun:
     run = LiveRun.from_state(json.loads((db.execute("SELECT state FROM learner").fetchone() or [""])[0]))
-    ledger = db.execute("SELECT number, units_left FROM rounds ORDER BY number DESC").fetchone() or (0, run.budget)
-    if (run.rounds, run.left) != ledger:
+    money = books.balances(db)
+    if (run.rounds, run.left, run.budget) != (books.latest_round(db), money.remaining, sum(money)):
         raise damaged("its rounds or its money left are not the ledger's")
     if run.people is not None and worker_ids:
         wanted = json.dumps(np.sort(identities(as_names(worker_ids))).tolist())
@@ -50,10 +54,42 @@ def save(db: sqlite3.Connection, run: LiveRun, *, observed: bool) -> None:
         if observed:
             rows = zip(known.tolist(), (record.tobytes() for record in records.astype(_RECORD)), strict=True)
             db.executemany("INSERT OR REPLACE INTO people VALUES (?, ?)", rows)
+    run.left = books.balances(db).remaining
     state = run.state()
     if not run.mechanism._built_in:
         LiveRun.from_state(state)  # a state that cannot be loaded must not be committed
     db.execute("UPDATE learner SET state = ?", [json.dumps(state)])
+
+
+def show(run: LiveRun, hires: Sequence[Sequence[Any]]) -> None:
+    """Each hire is a worker's id, its contexts as stored, whether it explored, its reward and its bid."""
+    ids, contexts, exploring, rewards, bids = zip(*hires, strict=True)
+    places = np.array(list(map(json.loads, contexts)))
+    run.learn(ids, places, np.array(exploring, bool), np.array(rewards, np.float64), np.array(bids))
+
+
+def learn_again(db: sqlite3.Connection, run: LiveRun) -> list[str]:
+    """Save a new mechanism that has been shown the rewards as they now stand, in their order. Returns warnings."""
+    fresh = run.unlearned()
+    rewards = db.execute(
+        "SELECT min(number), batch, after_round, worker_id, contexts, rank IS NULL, hires.reward, bid"
+        " FROM outcomes JOIN hires USING (round, place)"
+        " WHERE outcomes.reward IS NOT NULL AND hires.reward IS NOT NULL AND contexts != ''"
+        " GROUP BY round, place ORDER BY 1"
+    )
+    try:
+        for (_, after_round), batch in groupby(rewards, lambda row: row[1:3]):
+            fresh.mechanism.t = after_round + 1
+            show(fresh, [row[3:] for row in batch])
+    except Exception as error:
+        if run.mechanism._built_in:
+            raise
+        save(db, run, observed=False)
+        cause = f"{type(error).__name__}: {error}"
+        return [f"{run.terms.mechanism} cannot be shown its rewards again ({cause}), so it keeps all that it learned"]
+    fresh.mechanism.t = run.mechanism.t
+    save(db, fresh, observed=True)
+    return []
 
 
 def changed_in(db: sqlite3.Connection) -> str | None:

@@ -70,5 +70,5 @@ def main() -> None:
         complain(str(error) if expected else f"{type(error).__name__}: {error} (CACI_DEBUG=1 shows the traceback)")
         for note in getattr(error, "__notes__", ()):
             print(note, file=sys.stderr)
-        out_of_money = isinstance(error, RoundRefusedError) and error.reason == "budget"
-        sys.exit(2 if isinstance(error, BAD_INPUT) and not out_of_money else 1)
+        is_over = isinstance(error, RoundRefusedError) and error.reason != "too-few-bidders"
+        sys.exit(2 if isinstance(error, BAD_INPUT) and not is_over else 1)

@@ -2,7 +2,8 @@
 
 import json
 import sys
-from typing import Annotated
+from enum import StrEnum, auto
+from typing import Annotated, cast
 
 import typer
 
@@ -12,83 +13,149 @@ from flows.cli.flags import Cron, Every, Port, Timezone
 app = typer.Typer(help="Run a real campaign: bids in, offers out, round by round.", no_args_is_help=True)
 
 Directory = Annotated[str, typer.Argument(metavar="DIR", help="The campaign's folder.")]
-Round = Annotated[str, typer.Option("--round", metavar="ID", help="Your name for the round, such as a date.")]
-File = Annotated[str | None, typer.Option(metavar="FILE", help="The CSV file to write. Default: standard output.")]
+File = Annotated[
+    str | None, typer.Option(metavar="FILE", help="The file to write: CSV, or .json. Default: standard output.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Write JSON, in which every id is exactly as it was given.")]
+SkipBad = Annotated[bool, typer.Option("--skip-bad", help="Set bad rows aside with their reasons, and use the rest.")]
+_ROUND = "Your name for the round, such as a date."
+
+
+class Book(StrEnum):
+    hires = auto()
+    money = auto()
+    outcomes = auto()
+
+
+def _warn(warnings: list[str]) -> None:
+    for warning in warnings:
+        console.Terminal().warn(warning)
 
 
 @app.command()
 def init(
     directory: Directory,
-    budget: Annotated[float, typer.Option(help="The most that all payments together may come to.")],
-    k: Annotated[int, typer.Option(help="The hires that a round needs.")],
+    budget: Annotated[float | None, typer.Option(help="The most that all payments together may come to.")] = None,
+    k: Annotated[int | None, typer.Option(help="The hires that a round needs; with --rounds, the fewest.")] = None,
     contexts: Annotated[
-        str, typer.Option(help="Each in [0, 1], with its range, or with its levels: battery,km=0:50:log,phone=a|b.")
-    ],
-    bid_max: Annotated[float, typer.Option(help="The highest bid allowed, and the highest payment.")],
-    mechanism: Annotated[str, typer.Option(help="An on-line mechanism, named as in a study.")] = "adaptive",
-    unit: Annotated[float, typer.Option(help="Every payment is a multiple of this.")] = 0.0001,
+        str | None,
+        typer.Option(help="Each in [0, 1], with its range, or with its levels: battery,km=0:50:log,phone=a|b."),
+    ] = None,
+    bid_max: Annotated[float | None, typer.Option(help="The highest bid allowed, and the highest payment.")] = None,
+    price: Annotated[float | None, typer.Option(help="Instead of bids: pay everyone this.")] = None,
+    min_pay: Annotated[float | None, typer.Option(help="Pay nobody less.")] = None,
+    rounds: Annotated[int | None, typer.Option(metavar="N", help="Spread the budget over N rounds.")] = None,
+    expire_after: Annotated[
+        int | None, typer.Option(metavar="N", help="An offer without an outcome is a no-show after N more rounds.")
+    ] = None,
+    mechanism: Annotated[
+        str | None, typer.Option(help="An on-line one, named as in a study. Default: adaptive.")
+    ] = None,
+    unit: Annotated[float | None, typer.Option(help="Every payment is a multiple of this. Default: 0.0001.")] = None,
     seed: Annotated[int, typer.Option(help="The source of all randomness.")] = 0,
     alpha: Annotated[float, typer.Option(help="Sets the grid of a mechanism that has one.")] = 1.0,
     granularity: Annotated[int | None, typer.Option(help="Bins per context of that grid, instead of --alpha.")] = None,
 ) -> None:
-    """Start a campaign."""
-    from etl.contexts import PREFIX, parse, parts_of
-    from etl.errors import InputError
-    from etl.limits import MAX_DIMS
+    """Start a campaign. It needs --budget, --k, --contexts, and --bid-max or --price."""
     from flows.campaign import ledger
-    from mechanisms.live.run import Terms
 
-    if len(declared := parse(contexts.split(","), "--contexts")) > MAX_DIMS:
-        raise InputError(f"--contexts: {len(declared)} contexts are more than the limit of {MAX_DIMS}")
-    terms = Terms(
-        mechanism=mechanism,
+    declared, warnings = ledger.init(
+        directory,
+        None if contexts is None else contexts.split(","),
         budget=budget,
         k=k,
-        dims=len(declared),
         bid_max=bid_max,
+        price=price,
+        min_pay=min_pay,
+        rounds=rounds,
+        expire_after=expire_after,
+        mechanism=mechanism,
+        unit=unit,
         seed=seed,
         alpha=alpha,
         granularity=granularity,
-        unit=unit,
-        levels=parts_of(declared),
     )
-    for warning in ledger.init(directory, terms, declared):
-        console.Terminal().warn(warning)
-    columns = ", ".join(["worker_id", "bid", *(PREFIX + context.name for context in declared)])
-    console.say(f"Started a campaign in {directory}. Bid files need the columns {columns}.")
+    _warn(warnings)
+    columns = ["worker_id", *([] if declared.terms.price else ["bid"]), *(one.column for one in declared.contexts)]
+    console.say(f"Started a campaign in {directory}. A round's file needs the columns {', '.join(columns)}.")
 
 
 @app.command()
 def hire(
     directory: Directory,
-    bids: Annotated[str, typer.Argument(metavar="BIDS", help="worker_id, bid and a column per context.")],
-    round_id: Round,
+    bids: Annotated[
+        str, typer.Argument(metavar="BIDS", help="worker_id, bid unless there is a price, and the contexts.")
+    ],
+    round_id: Annotated[str, typer.Option("--round", metavar="ID", help=_ROUND)],
     out: File = None,
+    k: Annotated[int | None, typer.Option(metavar="N", help="Hire this many in this round.")] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Show the offers, and change nothing.")] = False,
+    skip_bad: SkipBad = False,
+    losers: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Write each loser's rank, and the bid that would have won.")
+    ] = None,
+    as_json: Json = False,
 ) -> None:
     """Choose among a round's bidders, charge the budget and write the offers. Repeating it charges nothing."""
-    from flows.campaign import ledger
+    from flows.campaign import hiring
 
-    hired = ledger.hire(directory, bids, round_id, out)
-    if out is None:
-        sys.stdout.buffer.write(hired.offers)
-    (console.say if out else console.Terminal().note)(f"Round {round_id}: {hired}")
+    hired = hiring.hire(
+        directory, bids, round_id, out, k=k, dry_run=dry_run, skip_bad=skip_bad, losers=losers or False, as_json=as_json
+    )
+    _warn(hired.warnings)
+    if not hired.written:
+        sys.stdout.buffer.write(hired.offers.content(as_json=as_json))
+    (console.say if hired.written else console.Terminal().note)(f"Round {round_id}: {hired}")
 
 
 @app.command()
 def observe(
     directory: Directory,
-    rewards: Annotated[str, typer.Argument(metavar="REWARDS", help="worker_id, and reward in [0, 1].")],
-    round_id: Round,
+    rewards: Annotated[
+        str,
+        typer.Argument(
+            metavar="REWARDS", help="worker_id, reward in [0, 1]; perhaps round, and status such as no-show."
+        ),
+    ],
+    round_id: Annotated[
+        str | None, typer.Option("--round", metavar="ID", help=f"{_ROUND} Default: each row's.")
+    ] = None,
+    correct: Annotated[bool, typer.Option("--correct", help="Replace outcomes. The old ones stay on record.")] = False,
+    skip_bad: SkipBad = False,
 ) -> None:
-    """Record some or all of a round's rewards, at any later time."""
+    """Record how offers ended, at any later time: done with a reward, declined, or no-show."""
+    from flows.campaign import outcomes
+
+    observed = outcomes.observe(directory, rewards, round_id, correct=correct, skip_bad=skip_bad)
+    _warn(observed.warnings)
+    console.say(f"Round {round_id}: {observed}" if round_id else str(observed))
+
+
+@app.command("top-up")
+def top_up(
+    directory: Directory,
+    amount: Annotated[float, typer.Argument(metavar="AMOUNT", help="What to add to the budget.")],
+    ref: Annotated[str, typer.Option(metavar="ID", help="Your name for it, such as an invoice number.")],
+) -> None:
+    """Add to the budget. Repeating it with the same --ref adds nothing."""
     from flows.campaign import ledger
 
-    console.say(f"Round {round_id}: {ledger.observe(directory, rewards, round_id)}")
+    console.say(ledger.top_up(directory, amount, ref))
+
+
+@app.command()
+def forget(directory: Directory, worker: Annotated[str, typer.Argument(metavar="WORKER_ID")]) -> None:
+    """Remove a person's id and contexts from every file in the campaign's folder. The payments stay."""
+    from flows.campaign import forgetting
+
+    said, warnings = forgetting.forget(directory, worker)
+    _warn(warnings)
+    console.say(f"{said}.")
 
 
 @app.command()
 def status(directory: Directory, as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False) -> None:
-    """Show the budget, the spending, the rounds, the hires and the outcomes still awaited."""
+    """Show the money, the rounds, how offers ended, and what a unit of reward has cost."""
     from flows.campaign import ledger
 
     facts = ledger.status(directory)
@@ -96,18 +163,48 @@ def status(directory: Directory, as_json: Annotated[bool, typer.Option("--json",
         print(json.dumps(facts, indent=2))
         return
     for name, value in facts.items():
-        shown = ", ".join(value) if isinstance(value, list) else f"{value:.15g}" if isinstance(value, float) else value
-        console.say(f"{name:<13}{'none' if shown is None else shown}")
+        digits = 3 if name in ("cost_per_reward", "top_tenth_share") else 15
+        shown = (
+            ", ".join(value)
+            if isinstance(value, list)
+            else f"{value:.{digits}g}"
+            if isinstance(value, float)
+            else value
+        )
+        console.say(f"{name:<17}{'none' if shown is None else shown}")
 
 
 @app.command()
-def export(directory: Directory, out: File = None) -> None:
-    """Write every hire, with its payment and reward, as CSV."""
+def report(directory: Directory, out: Annotated[str, typer.Option(metavar="FILE", help="The page to write.")]) -> None:
+    """Write one offline page that shows whether the campaign is working."""
+    from flows.campaign import progress
+
+    progress.report(directory, out)
+    console.say(f"Wrote {out}.")
+
+
+@app.command()
+def export(
+    directory: Directory,
+    out: File = None,
+    book: Annotated[Book, typer.Option(help="money: every movement. outcomes: all that were recorded.")] = Book.hires,
+    as_json: Json = False,
+) -> None:
+    """Write every hire, with its payment and how it ended."""
     from flows.campaign import ledger
 
-    content = ledger.export(directory, out)
+    rows = ledger.export(directory, out, cast("ledger.Book", book.value), as_json=as_json)
     if out is None:
-        sys.stdout.buffer.write(content)
+        sys.stdout.buffer.write(rows.content(as_json=as_json))
+
+
+@app.command()
+def backup(directory: Directory, out: Annotated[str, typer.Option(metavar="FILE", help="The copy to write.")]) -> None:
+    """Copy the ledger, safely while others write. To restore it, put it into a new folder as campaign.sqlite."""
+    from flows.campaign import database
+
+    database.backup(directory, out)
+    console.say(f"Wrote {out}.")
 
 
 @app.command("inbox")
@@ -116,6 +213,9 @@ def take_inbox(
     inbox: Annotated[str, typer.Option(metavar="DIR", help="Where bids-ROUND.csv and rewards-ROUND.csv arrive.")],
     outbox: Annotated[str, typer.Option(metavar="DIR", help="Where offers-ROUND.csv is written.")],
     settle: Annotated[float, typer.Option(metavar="SECONDS", help="A file must be seen unchanged for this long.")] = 5,
+    skip_bad: SkipBad = False,
+    losers: Annotated[bool, typer.Option("--losers", help="Also write losers-ROUND.csv.")] = False,
+    as_json: Json = False,
     cron: Cron = None,
     every: Every = None,
     timezone: Timezone = "UTC",
@@ -123,11 +223,12 @@ def take_inbox(
 ) -> None:
     """Apply the inbox's files in order: once, or with --cron or --every as a scheduled Prefect flow."""
     from etl.files.storage import absolute, name
-    from flows.campaign.inbox import check, process
+    from flows.campaign.inbox import Options, check, process
 
     campaign, inbox, outbox = absolute(directory), absolute(inbox), absolute(outbox)
+    options = Options(skip_bad, losers, as_json)
     if cron is None and every is None:
-        done = process(campaign, inbox, outbox, settle, console.Terminal())
+        done = process(campaign, inbox, outbox, settle, options, console.Terminal())
         console.say(f"{done['applied']} files applied, {done['set_aside']} set aside.")
         return
 
@@ -138,7 +239,7 @@ def take_inbox(
         from flows.deployments import process_inbox
 
         parameters = {"campaign": campaign, "inbox": inbox, "outbox": outbox, "settle_seconds": settle}
-        return [serving.Served(process_inbox, parameters)]
+        return [serving.Served(process_inbox, parameters | options._asdict())]
 
     schedule = parse_schedule(cron, every, timezone)
     check(campaign, inbox, outbox)

@@ -13,6 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
 
+from flows.report.style import unusual_letters
+
 _SETTINGS = {
     "text.parse_math": False,  # a $ in a user's name is a dollar sign
     "font.size": 8.5,
@@ -48,7 +50,7 @@ class Canvas(Figure):
     @contextmanager
     def opened(cls, labels: Mapping[str, str], text: str) -> Iterator["Canvas"]:
         """A new figure, to be filled inside the context. `text` holds all the letters that it may show."""
-        fonts = (*_USUAL_FONTS, *_fonts_for("".join(sorted({letter for letter in text if letter >= "\u0530"}))))
+        fonts = (*_USUAL_FONTS, *_fonts_for(unusual_letters(text)))
         with _styled(fonts):
             canvas = cls(dpi=150)
             canvas.labels, canvas._fonts = labels, fonts

@@ -2,7 +2,6 @@
 
 import base64
 import io
-import json
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -10,6 +9,7 @@ from typing import Any
 
 from etl.files import checked_json, digest, folder, storage
 from etl.parallel import Processes
+from flows.report.style import as_text, unusual_letters
 from flows.runtime.release import release
 
 _UNDATED = {"png": {}, "pdf": {"CreationDate": None}}
@@ -35,9 +35,8 @@ class Drawing:
     @property
     def key(self) -> str:
         """A digest of all that the figure shows. One with letters that may need another font is always redrawn."""
-        content = [release(), self.function, self.arguments, self.source, self.labels]
-        text = json.dumps(content, default=lambda frame: frame.to_dict("list"), ensure_ascii=False)
-        return digest.of_bytes(text.encode(errors="replace")) if max(text) < "\u0530" else ""
+        text = as_text([release(), self.function, self.arguments, self.source, self.labels])
+        return "" if unusual_letters(text) else digest.of_bytes(text.encode(errors="replace"))
 
 
 def stem(*names: str) -> str:

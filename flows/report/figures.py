@@ -1,7 +1,6 @@
 """Draw the figures. Each function fills a canvas from a little data."""
 
 import io
-import json
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -12,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, NullLocator
 
 from flows.report.canvas import Canvas
-from flows.report.style import Look
+from flows.report.style import Look, as_text
 
 _AXIS = {
     "budget": "Budget",
@@ -31,8 +30,7 @@ _STRIPS = 8
 
 
 def draw(function: str, arguments: tuple[Any, ...], source: str, labels: Mapping[str, str]) -> Canvas:
-    text = json.dumps([arguments, labels], default=lambda frame: frame.to_dict("list"), ensure_ascii=False)
-    with Canvas.opened(labels, text) as canvas:
+    with Canvas.opened(labels, as_text([arguments, labels])) as canvas:
         globals()[function](canvas, *arguments)
         if source == "generated":  # the figure may be shown without the page
             canvas.text(0.99, 0.995, "generated data", ha="right", va="top", color=_GRID, size=7)

@@ -4,7 +4,6 @@ from collections import Counter
 from typing import Any
 
 import pandas as pd
-from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from etl.files import folder, storage
 from etl.ingest.dropped import UNPARSABLE
@@ -13,6 +12,7 @@ from etl.parallel import Processes
 from flows.report import latex, standings
 from flows.report.choice import Choice, incentives
 from flows.report.drawing import draw_all
+from flows.report.rendering import render
 from flows.report.style import looks
 from flows.results import REPORT_FILES, Results
 
@@ -27,9 +27,9 @@ def write_report(
     maps = choice.maps() if draw else {}
     folder.claim(out, REPORT_FILES)
     drawings = [*(drawing for some in figures.values() for drawing in some), *maps.values()]
-    page = _render(
+    page = render(
         "report.html",
-        manifest,
+        manifest=manifest,
         winners=winners,
         leaders=Counter(winner.mechanism for winner in winners).most_common(),
         shown=shown,
@@ -66,9 +66,9 @@ def write_audit(
         for (name, mechanism), audit in audits.items()
         if audit["curves"]
     }
-    page = _render(
+    page = render(
         "audit.html",
-        provenance,
+        manifest=provenance,
         findings=findings,
         broken=findings[findings["verdict"] == "broken"],
         verdicts=standings.verdicts(findings),
@@ -76,15 +76,3 @@ def write_audit(
         images=draw_all(out, "audit-figures", list(figures.values()) if draw else [], processes),
     )
     storage.write_bytes(storage.join(out, "audit.html"), page)
-
-
-def _render(template: str, manifest: dict[str, Any], **values: Any) -> bytes:
-    environment = Environment(
-        loader=PackageLoader(__package__),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["amount"] = standings.amount
-    return environment.get_template(template).render(manifest=manifest, **values).encode(errors="replace")

@@ -3,6 +3,7 @@
 The colours are Okabe and Ito's and Paul Tol's, chosen for colour-blind readers. No two share a marker either.
 """
 
+import json
 from collections.abc import Iterable
 from itertools import cycle
 from typing import Any, NamedTuple
@@ -39,3 +40,13 @@ def looks(mechanisms: Iterable[str]) -> dict[str, Look]:
     names = set(mechanisms)
     spare = zip(sorted(names - _FIXED.keys()), cycle(_SPARE_COLOURS), cycle(_SPARE_MARKERS), strict=False)
     return {name: _FIXED[name] for name in names & _FIXED.keys()} | {name: Look(c, m) for name, c, m in spare}
+
+
+def unusual_letters(text: str) -> str:
+    """Those that the usual fonts may lack, from Armenian on."""
+    return "".join(sorted({letter for letter in set(text) if letter >= "\u0530"}))
+
+
+def as_text(content: Any) -> str:
+    """A figure's data, which may hold DataFrames, as JSON."""
+    return json.dumps(content, default=lambda frame: frame.to_dict("list"), ensure_ascii=False)

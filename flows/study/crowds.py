@@ -104,6 +104,7 @@ class WorldSpec:
     cost_tie: float
     drift: Drift
     drift_slot: int
+    min_pay: float
     abilities: Literal["observed", "estimated"]
 
     @property
@@ -123,7 +124,7 @@ class WorldSpec:
                 rng = np.random.default_rng(stream_key(self.seed, "abilities"))
                 drawn = rng.beta(*_posterior(self.origin, self.contexts))[crowd.review_sets[1]]
                 crowd = replace(crowd, ability=drawn, reviews=None, good_reviews=None)
-        market = self.bids, self.costs, self.cost_tie, self.drift, self.drift_slot
+        market = self.bids, self.costs, self.cost_tie, self.drift, self.drift_slot, self.min_pay
         return World(crowd, self.setting, self.size, self.k, self.seed, self.bid_max, *market)
 
 

@@ -55,6 +55,7 @@ class Experiment(Section):
     drift_slot: Count = 200
     abilities: Literal["observed", "estimated"] = "observed"
     bid_max: float = Field(1.0, gt=0, strict=True)
+    min_pay: float = Field(0.0, ge=0, strict=True)
     granularity: Several[Count] | None = None
     ledger: StrictBool = False
     incentives: Name | None = None  # a mechanism whose utility and payment figures go into the report

@@ -8,11 +8,11 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import pandas as pd
-import pyarrow as pa
 import pyarrow.parquet as pq
 
 from etl.errors import InputError
 from etl.files import digest, storage
+from etl.reading.frames import as_arrow
 
 
 @contextmanager
@@ -33,7 +33,7 @@ def as_files(study: Mapping[str, Any], shared: str | None, *, here: bool) -> Ite
             home = shared or (
                 f"memory://{uuid.uuid4().hex}" if here else stack.enter_context(tempfile.TemporaryDirectory())
             )
-            content = _as_parquet(keys["data"])
+            content = as_parquet(keys["data"])
             storage.write_bytes(path := storage.join(home, f"{digest.of_bytes(content)}.parquet"), content)
             if not shared:
                 stack.callback(storage.remove, home)
@@ -49,16 +49,6 @@ def as_files(study: Mapping[str, Any], shared: str | None, *, here: bool) -> Ite
             raise
 
 
-def _as_parquet(frame: pd.DataFrame) -> bytes:
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
-        frame = frame.reset_index()
-    columns = [_column(values) for _, values in frame.items()]
-    pq.write_table(pa.table(columns, names=list(map(str, frame.columns))), content := io.BytesIO())
+def as_parquet(frame: pd.DataFrame) -> bytes:
+    pq.write_table(as_arrow(frame), content := io.BytesIO())
     return content.getvalue()
-
-
-def _column(values: "pd.Series[Any]") -> Any:
-    try:
-        return pa.array(values.astype(object) if values.dtype == "category" else values, from_pandas=True)
-    except (pa.ArrowException, OverflowError):  # of mixed types
-        return pa.array(values.map(str, na_action="ignore"), pa.string(), from_pandas=True)

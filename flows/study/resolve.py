@@ -177,6 +177,7 @@ def resolve_experiment(
 def _check_market(study: Study, experiment: Experiment, table: Capacity | None, warn: Callable[[str], None]) -> None:
     thin = table.thinly_known if table else None
     problems = {
+        "min_pay": experiment.min_pay > experiment.bid_max and "is above bid_max",
         "drift": experiment.drift != "none" and experiment.setting == "offline" and "abilities drift only on-line",
         "costs": experiment.costs != "uniform"
         and table

@@ -17,7 +17,7 @@ _FIRST_SURVEY = 32  # slots' worth of rewards; from then on, the slot after a fi
 _SURVEY_GROWTH, _SURVEY_GAP = 1.3, 100  # if the slots played have grown by this factor or this number since the last
 _SURVEY_WEIGHTS = ScoreWeights(context=8.0, person=0.0, lift=0.0)
 _OPTIMISM = 2.0  # in standard errors of the surface; one more in a steep market
-_FIRST_REPLAY = 100  # rewards; until then, differences between scores are mostly luck, and the flattest shape is used
+_FIRST_REPLAY = 60  # rewards; until then, differences between scores are mostly luck, and the flattest shape is used
 _REPLAYED_BIDDERS, _REPLAYED_WINNERS = 2000, 20  # a large slot is thinned, but not below either
 _JITTER = 0.2  # the most that chance adds to a score in a survey, as a share of it
 

@@ -16,6 +16,9 @@ FLATTEST, USUAL = 0, 1
 
 _MEMORY = 0.85  # the share of earlier replays that each new one keeps
 _USUAL_EDGE = 1.01  # another shape must do so much better
+# A replay flatters steep shapes, since it takes lucky estimates for true. So they also need one of two signs:
+_LEAST_TIE = 0.05  # this correlation between bids and estimated abilities,
+_LEAST_SURPRISE = 2.0  # or dearer hires doing better than foretold, by so many standard errors
 
 
 @compiled
@@ -36,11 +39,12 @@ class Market:
         shape: the place in `SHAPES` of the one in use.
         sums: shape (5,), as `note_bid` keeps them.
         replayed: shape (2, shapes): the reward that each would have bought, and what it would have paid.
+        tie: the correlation of bids with estimated abilities, over the latest replays.
         replays_due: how many of the coming slots are to be replayed.
     """
 
     def __init__(self) -> None:
-        self.shape, self.replays_due = FLATTEST, 0
+        self.shape, self.replays_due, self.tie = FLATTEST, 0, 0.0
         self.sums, self.replayed = np.zeros(5), np.zeros((2, len(SHAPES)))
 
     @property
@@ -51,9 +55,14 @@ class Market:
     def replay(self, bounds: Floats, means: Floats, bids: Floats, k: int, lift: float, noise: float) -> None:
         """Hold one past auction under every shape, and take the best so far. The arrays have shape (bidders,)."""
         count, bid, error, squares, products = self.sums.tolist()
+        apart, dearer, surprise = means - means.mean(), bids - bids.mean(), 0.0
+        tie = float((apart * dearer).sum() / np.sqrt((apart**2).sum() * (dearer**2).sum() + 1e-12))
+        self.tie = _MEMORY * self.tie + (1 - _MEMORY) * tie
         if count:
             # Among workers who look alike, the dearer may be the abler. The slope has a standard normal prior.
-            slope = (products - bid * error / count) / (squares - bid**2 / count + noise)
+            spread = max(squares - bid**2 / count, 0.0) + noise
+            slope = (products - bid * error / count) / spread
+            surprise = slope * (spread / noise) ** 0.5
             means = (means + max(slope, 0) * (bids - bid / count)).clip(0, 1)
         self.replayed *= _MEMORY
         for shape, (power, lifts) in enumerate(SHAPES):
@@ -61,4 +70,5 @@ class Market:
             self.replayed[:, shape] += means[winners].sum(), ticks.sum() / TICKS
         bought = self.replayed[0] / self.replayed[1]
         bought[USUAL] *= _USUAL_EDGE
-        self.shape = int(bought.argmax())
+        may_be_steep = self.tie > _LEAST_TIE or surprise > _LEAST_SURPRISE
+        self.shape = int(bought[: None if may_be_steep else USUAL + 1].argmax())

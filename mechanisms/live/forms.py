@@ -140,6 +140,7 @@ def _adaptive_fields(mechanism: Adaptive) -> list[Field]:
         Field("model.watched", float, (ALARM + 1,), low=-1, before=np.zeros(ALARM + 1)),
         Field("model.market.shape", int, high=len(SHAPES) - 1, before=USUAL),
         Field("model.market.replays_due", int, high=2, before=0),
+        Field("model.market.tie", float, low=-1, high=1, before=0.0),
         Field("model.market.sums", float, (5,), low=-_MOST, before=np.zeros(5)),
         Field("model.market.replayed", float, (2, len(SHAPES)), before=np.zeros((2, len(SHAPES)))),
         *_category_fields(sum(mechanism.task.levels)),

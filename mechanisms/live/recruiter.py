@@ -1,6 +1,8 @@
 """Run a mechanism on real bids, round by round."""
 
+import copy
 import operator
+import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -9,8 +11,12 @@ from numpy.typing import ArrayLike
 
 from mechanisms.errors import MechanismError
 from mechanisms.interface import Mechanism
-from mechanisms.live.run import LiveRun, Offer, Terms, WorkerIds, as_names, numbers
+from mechanisms.live.ids import WorkerIds, as_names
+from mechanisms.live.offers import Hire, OfferBook
+from mechanisms.live.reliability import CREDIT_FOR, Status
+from mechanisms.live.run import LiveRun, Offer, numbers
 from mechanisms.live.state import damaged
+from mechanisms.live.terms import Terms
 
 
 class Recruiter:
@@ -21,11 +27,15 @@ class Recruiter:
         budget: the most that all payments together may come to.
         k: the hires that a round needs.
         dims: the number of contexts.
-        bid_max: the highest bid allowed, and the highest payment.
+        bid_max: the highest bid allowed, and the highest payment. By default 1.
         seed: the source of all randomness.
         alpha, granularity: the grid of the mechanisms that have one.
         unit: if given, every payment is a multiple of it, and a bid counts as the least multiple that covers it.
         levels: for each context, its number of levels n if it is a category, or else 0. Give level i as (i + 0.5) / n.
+        price: if given, there are no bids, and every hire is paid this.
+        min_pay: the lowest payment. A lower bid counts as this.
+        rounds: if given, the budget is spread over so many rounds, and `k` is the fewest to hire in one.
+        expire_after: an offer without an outcome is a no-show once so many more rounds have hired.
 
     >>> recruiter = Recruiter("cheapest", budget=10, k=1, dims=1, bid_max=1)
     >>> recruiter.hire(["ann", "bo"], [[0.2], [0.9]], [0.5, 0.25])
@@ -42,12 +52,16 @@ class Recruiter:
         budget: float,
         k: int,
         dims: int,
-        bid_max: float = 1.0,
+        bid_max: float | None = None,
         seed: int = 0,
         alpha: float = 1.0,
         granularity: int | None = None,
         unit: float | None = None,
         levels: Sequence[int] = (),
+        price: float | None = None,
+        min_pay: float | None = None,
+        rounds: int | None = None,
+        expire_after: int | None = None,
     ) -> None:
         kind = None if isinstance(mechanism, str) else mechanism
         terms = Terms(
@@ -55,19 +69,22 @@ class Recruiter:
             budget=float(budget),
             k=operator.index(k),
             dims=operator.index(dims),
-            bid_max=float(bid_max),
+            bid_max=float((price or 1.0) if bid_max is None else bid_max),
             seed=operator.index(seed),
             alpha=float(alpha),
-            granularity=None if granularity is None else operator.index(granularity),
-            unit=None if unit is None else float(unit),
+            granularity=_count(granularity),
+            unit=_amount(unit),
             levels=tuple(map(operator.index, levels)),
+            price=_amount(price),
+            min_pay=_amount(min_pay),
+            rounds=_count(rounds),
+            expire_after=_count(expire_after),
         )
-        self._run = LiveRun(terms, kind)
-        # worker -> round -> (bid, was exploration, *context), oldest round first
-        self._awaited: dict[int | str, dict[int, tuple[Any, ...]]] = {}
+        self._run, self._book, self._top_ups = LiveRun(terms, kind), OfferBook(), dict[str, int]()
 
     @property
     def spent(self) -> float:
+        """What has been paid or is on offer. Money that came back is not in it."""
         return float(self._run.spent)
 
     @property
@@ -81,64 +98,110 @@ class Recruiter:
 
     @property
     def awaited(self) -> int:
-        """How many hires have no reward yet."""
-        return sum(map(len, self._awaited.values()))
+        """How many hires have no outcome yet."""
+        return sum(map(len, self._book.open.values()))
 
     @property
     def changed_in(self) -> int | None:
         """The round after which `adaptive` last noticed that the crowd had changed, and started to learn anew."""
         return self._run.changed_in
 
-    def hire(self, worker_ids: WorkerIds, contexts: ArrayLike, bids: ArrayLike) -> list[Offer]:
+    def hire(
+        self,
+        worker_ids: WorkerIds,
+        contexts: ArrayLike,
+        bids: ArrayLike | None = None,
+        *,
+        k: int | None = None,
+        dry_run: bool = False,
+    ) -> list[Offer]:
         """Choose among this round's candidates and charge the budget.
 
         Ids are integers or text, contexts have shape (candidates, dims) and lie in [0, 1], and bids lie in
-        (0, bid_max]. Ties go to the earlier candidate, so do not order the candidates by their bids.
+        (0, bid_max]. Ties go to the earlier candidate, so do not order the candidates by their bids. `k` sets this
+        round's size. A `dry_run` returns the same offers and changes nothing.
 
         Raises:
-            RoundRefusedError: the budget cannot cover the round, or it has fewer than `k` candidates.
+            RoundRefusedError: the budget cannot cover the round, it has too few candidates, or all `rounds` are over.
             MechanismError: an argument is wrong. In both cases nothing is charged.
         """
-        hired = self._run.hire(worker_ids, contexts, bids)
-        for offer, bid, context in zip(hired.offers, hired.bids.tolist(), hired.contexts.tolist(), strict=True):
-            self._awaited.setdefault(offer.worker_id, {})[self.rounds] = (bid, offer.rank is None, *context)
+        if dry_run:
+            return copy.deepcopy(self).hire(worker_ids, contexts, bids, k=k)
+        run, book, names = self._run, self._book, as_names(worker_ids)
+        overdue = book.open_until(run.rounds + 1 - run.terms.expire_after) if run.terms.expire_after else []
+        returned = sum(hire.ticks for hire in overdue)
+        run.left += returned
+        try:
+            hired = run.hire(names, contexts, bids, _count(k), book.credit_of(names, overdue))
+        except BaseException:
+            run.left -= returned
+            raise
+        for hire in overdue:
+            book.expire(hire)
+        facts = zip(hired.offers, hired.contexts.tolist(), hired.bids.tolist(), hired.ticks.tolist(), strict=True)
+        for offer, *rest in facts:
+            book.add(Hire(offer.worker_id, run.rounds, offer.rank is None, *rest))
+        if hired.warning:
+            warnings.warn(hired.warning, stacklevel=2)
         return hired.offers
 
-    def observe(self, worker_ids: WorkerIds, rewards: ArrayLike, *, round: int | None = None) -> None:
+    def observe(
+        self,
+        worker_ids: WorkerIds,
+        rewards: ArrayLike | None = None,
+        *,
+        round: int | None = None,
+        status: Status | Sequence[Status] = "done",
+    ) -> None:
         """Learn from rewards in [0, 1]. They may come late, in part or never.
 
-        A reward belongs to the worker's hire in round number `round`, or else to its oldest hire that awaits one.
+        An outcome belongs to the worker's hire in round number `round`, or else to its oldest hire that awaits one.
+        A `status` of "declined" or "no-show", for all or for each, returns the offer's money and needs no reward.
+        Work that arrives after its offer expired is charged again.
 
         Raises:
-            MechanismError: a reward is out of range or matches no hire. None of the rewards is applied.
+            MechanismError: a reward is out of range or matches no hire, or the budget cannot cover late work. None
+                of the outcomes is applied.
         """
-        names, values = as_names(worker_ids).tolist(), numbers(rewards, "rewards")
+        run, names = self._run, as_names(worker_ids).tolist()
+        values = np.full(len(names), np.nan) if rewards is None else numbers(rewards, "rewards")
+        statuses = [status] * len(names) if isinstance(status, str) else list(status)
         if values.shape != (len(names),):
             raise MechanismError(f"rewards must have shape {(len(names),)}, not {values.shape}")
-        matched: dict[tuple[int | str, int], tuple[Any, ...]] = {}
-        for row, (name, reward) in enumerate(zip(names, values.tolist(), strict=True)):
-            if not 0 <= reward <= 1:
+        if len(statuses) != len(names) or not set(statuses) <= CREDIT_FOR.keys():
+            raise MechanismError(f"status must be one of {', '.join(CREDIT_FOR)}, or one of them for each worker")
+        matched: dict[tuple[int | str, int], Hire] = {}
+        for row, (name, reward, ended) in enumerate(zip(names, values.tolist(), statuses, strict=True)):
+            if ended == "done" and not 0 <= reward <= 1:
                 raise MechanismError(f"row {row}: the reward {reward} of {name!r} is outside [0, 1]")
-            hires = self._awaited.get(name, {})
-            for number in hires if round is None else [round]:
-                if number in hires and (name, number) not in matched:
-                    matched[name, number] = hires[number]
+            for hire in self._book.unsettled(name):
+                if round in (None, hire.round) and (name, hire.round) not in matched:
+                    matched[name, hire.round] = hire
                     break
             else:
                 raise MechanismError(f"row {row}: no hire of {name!r} awaits a reward")
-        if matched:
-            facts = np.array(list(matched.values()), np.float64)
-            self._run.learn(names, facts[:, 2:].copy(), facts[:, 1] == 1, values, facts[:, 0].copy())
-        for name, number in matched:
-            del self._awaited[name][number]
-            if not self._awaited[name]:
-                del self._awaited[name]
+        outcomes = list(zip(matched.values(), statuses, strict=True))
+        cost = sum(hire.ticks * ((ended == "done") - self._book.is_open(hire)) for hire, ended in outcomes)
+        if cost > run.left:
+            raise MechanismError(f"late work needs {float((cost - run.left) * run.tick):g} more than is left; top up")
+        if done := [hire for hire, ended in outcomes if ended == "done"]:
+            workers, _, explored, contexts, bids, _ = zip(*done, strict=True)
+            earned = values[[ended == "done" for ended in statuses]]
+            run.learn(workers, np.array(contexts, np.float64), np.array(explored), earned, np.array(bids, np.float64))
+        run.left -= cost
+        for hire, ended in outcomes:
+            self._book.settle(hire, ended)
+
+    def top_up(self, amount: float, ref: str) -> None:
+        """Add to the budget, once for each `ref`."""
+        if str(ref) not in self._top_ups:
+            self._top_ups[str(ref)] = self._run.top_up(float(amount))
+        elif self._top_ups[str(ref)] != self._run.ticks_in(float(amount)):
+            raise MechanismError(f"the top-up {ref!r} was already made, with another amount")
 
     def state(self) -> dict[str, Any]:
         """Everything needed to carry on, as versioned data that `json.dumps` takes."""
-        hires = [(name, number, facts) for name, some in self._awaited.items() for number, facts in some.items()]
-        awaited = [[name, number, *facts[1:]] for name, number, facts in hires]
-        return {**self._run.state(), "awaited": awaited, "awaited_bids": [facts[0] for *_, facts in hires]}
+        return {**self._run.state(), **self._book.state(), "top_ups": dict(self._top_ups)}
 
     @classmethod
     def from_state(cls, state: dict[str, Any], mechanism: type[Mechanism] | None = None) -> Self:
@@ -151,22 +214,18 @@ class Recruiter:
         run = recruiter._run = LiveRun.from_state(state, mechanism)
         if run.people is not None and run.people.unloaded:
             raise damaged("the records of some people are missing")
-        if not isinstance(awaited := state.get("awaited"), list):
-            raise damaged("awaited is missing")
-        recruiter._awaited = {}
-        bids = [None] * len(awaited) if state["format_version"] == 1 else state.get("awaited_bids")
-        if not (isinstance(bids, list) and len(bids) == len(awaited)):
-            raise damaged("awaited_bids does not have a bid for each hire that is awaited")
-        for hire, bid in zip(awaited, bids, strict=True):
-            if not (bid is None or (isinstance(bid, int | float) and 0 < bid <= run.terms.bid_max)):
-                raise damaged(f"{bid!r:.80} is not a bid")
-            match hire:
-                case [int() | str() as name, int(number), bool(explored), *context] if (
-                    1 <= number <= run.rounds
-                    and len(context) == run.terms.dims
-                    and all(isinstance(value, int | float) and 0 <= value <= 1 for value in context)
-                ):
-                    recruiter._awaited.setdefault(name, {})[number] = (bid, explored, *context)
-                case _:
-                    raise damaged(f"{hire!r:.80} is not a worker, a round, whether it explored, and a context")
+        top_ups = {} if state["format_version"] == 1 else state.get("top_ups")
+        if not (isinstance(top_ups, dict) and all(type(ticks) is int for ticks in top_ups.values())):
+            raise damaged("top_ups is missing")
+        if sum(top_ups.values()) != run.topped_up:
+            raise damaged("the top-ups do not add up")
+        recruiter._book, recruiter._top_ups = OfferBook.from_state(state, run), dict(top_ups)
         return recruiter
+
+
+def _count(value: int | None) -> int | None:
+    return None if value is None else operator.index(value)
+
+
+def _amount(value: float | None) -> float | None:
+    return None if value is None else float(value)

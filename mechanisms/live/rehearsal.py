@@ -1,11 +1,13 @@
 """Try a user's mechanism on made-up rounds, to learn before money moves whether what it learns can be saved."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
 from mechanisms.errors import MechanismError, RoundRefusedError
-from mechanisms.live.run import LiveRun, Terms
+from mechanisms.live.run import LiveRun
+from mechanisms.live.terms import Terms
 
 _ROUNDS, _REWARDS = 30, 2000  # it sees at least both, unless its budget or the time ends first
 _SECONDS = 10
@@ -13,7 +15,7 @@ _SECONDS = 10
 
 def rehearse(terms: Terms) -> str | None:
     """Raises MechanismError if a state cannot be saved and loaded. Returns a warning if that could not be tried out."""
-    run, rng, deadline = LiveRun(terms), np.random.default_rng(0), time.monotonic() + _SECONDS
+    run, rng, deadline = LiveRun(replace(terms, rounds=None)), np.random.default_rng(0), time.monotonic() + _SECONDS
     if run.mechanism._built_in:
         return None
     size = max(50, 4 * terms.k)

@@ -3,12 +3,10 @@
 It does not remember whose outcomes are awaited: `Recruiter` keeps that in memory, and a campaign in its database.
 """
 
-import hashlib
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import replace
 from fractions import Fraction
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,20 +15,20 @@ from numpy.typing import ArrayLike, NDArray
 from mechanisms.adaptive.adaptive import Adaptive
 from mechanisms.adaptive.people import People
 from mechanisms.errors import MechanismError, RoundRefusedError
-from mechanisms.interface import Mechanism, Task, decide
+from mechanisms.interface import Decision, Mechanism, Task, decide
 from mechanisms.kernels.arrays import Flags, Floats, Ints
 from mechanisms.kernels.draws import stream_key
-from mechanisms.live import state
+from mechanisms.live import pacing, reliability, state
 from mechanisms.live.forms import RECORDS, Field
-from mechanisms.money import TICKS, exact, in_bid_max, to_money
+from mechanisms.live.ids import WorkerIds, as_names, identities
+from mechanisms.live.terms import Terms, check_count
+from mechanisms.money import MAX_BUDGET, exact, in_bid_max, to_money
 from mechanisms.paper.baseline import Baseline
 from mechanisms.registry import resolve
 from mechanisms.workers import Workers
 
-FORMAT_VERSION = 2  # 1 lacks the fields in `forms.py` that have a `before`
-_MOST_LEVELS = 1000
-
-WorkerIds = Sequence[int] | Sequence[str] | NDArray[Any]
+FORMAT_VERSION = 2  # 1 lacks `topped_up`, `recent`, `informed`, and the fields in `forms.py` that have a `before`
+_DEAR = 0.85  # of bid_max: an auction with few bidders that pays so much gets a warning
 
 
 class Offer(NamedTuple):
@@ -49,30 +47,6 @@ class Offer(NamedTuple):
     rank: int | None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Terms:
-    """The arguments of `Recruiter`."""
-
-    mechanism: str
-    budget: float
-    k: int
-    dims: int
-    bid_max: float
-    seed: int
-    alpha: float
-    granularity: int | None
-    unit: float | None
-    levels: tuple[int, ...] = ()
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "levels", tuple(self.levels) if any(self.levels) else ())  # JSON gives a list
-
-    def saved(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "levels"} | (
-            {"levels": list(self.levels)} if self.levels else {}
-        )
-
-
 class Round(NamedTuple):
     """The hires of one round."""
 
@@ -81,6 +55,9 @@ class Round(NamedTuple):
     contexts: Floats  # (hires, dims)
     ticks: Ints  # (hires,): their payments
     bids: Floats  # (hires,)
+    all_bids: Floats  # (candidates,): as the auction took them, in units of bid_max
+    all_scores: Floats  # (candidates,): negative for those who had no part in the auction
+    warning: str | None
 
 
 class LiveRun:
@@ -88,8 +65,10 @@ class LiveRun:
 
     Attributes:
         scale: the ticks in `bid_max`, and `tick` what one is worth.
-        budget, left: in ticks.
+        budget, left: in ticks. The budget includes `topped_up`.
         rounds: how many have hired.
+        recent: what pacing remembers of the latest rounds.
+        informed: whether any reward has been seen.
     """
 
     def __init__(self, terms: Terms, kind: type[Mechanism] | None = None) -> None:
@@ -101,17 +80,7 @@ class LiveRun:
             raise MechanismError(f"{kind!r} is not a subclass of Mechanism that runs on-line")
         if issubclass(kind, Baseline):
             raise MechanismError(f"{terms.mechanism} needs the workers' true abilities, so it runs only in simulation")
-        for name in ("k", "dims", "granularity"):
-            if (value := getattr(terms, name)) is not None and not (isinstance(value, int) and value >= 1):
-                raise MechanismError(f"{name} must be a whole number of at least 1, not {value!r}")
-        if terms.levels and not (
-            len(terms.levels) == terms.dims and all(type(n) is int and 0 <= n <= _MOST_LEVELS for n in terms.levels)
-        ):
-            raise MechanismError(f"levels must have a whole number from 0 to {_MOST_LEVELS} for each of the contexts")
-        if not 0 < terms.alpha <= 100:
-            raise MechanismError(f"alpha must lie above 0 and at most at 100, not {terms.alpha}")
-        budget = in_bid_max(terms.budget, terms.bid_max)
-        self.scale = TICKS if terms.unit is None else _ticks_in(terms.bid_max, terms.unit)
+        budget, self.scale = in_bid_max(terms.budget, terms.bid_max), terms.scale
         self.tick = exact(terms.bid_max) / self.scale
         self.left = self.budget = int(budget * self.scale)
         task = Task(
@@ -126,16 +95,65 @@ class LiveRun:
             levels=terms.levels,
         )
         self.mechanism = kind(task)
-        self.rounds = 0
+        self.rounds, self.topped_up, self.recent, self.informed = 0, 0, list[pacing.Past](), False
 
     @property
     def spent(self) -> Fraction:
         return (self.budget - self.left) * self.tick
 
-    def hire(self, worker_ids: WorkerIds, contexts: ArrayLike, bids: ArrayLike) -> Round:
-        names = as_names(worker_ids)
-        if len(names) < self.terms.k:
-            message = f"a round needs {self.terms.k} bidders and has {len(names)}; nothing was charged"
+    def top_up(self, amount: float) -> int:
+        """Returns the ticks added."""
+        ticks = self.ticks_in(amount)
+        if self.budget + ticks > MAX_BUDGET * self.scale:
+            raise MechanismError(f"the budget may come to at most {MAX_BUDGET:,} times bid_max")
+        self.budget, self.left, self.topped_up = self.budget + ticks, self.left + ticks, self.topped_up + ticks
+        return ticks
+
+    def ticks_in(self, amount: float) -> int:
+        ticks = exact(amount) / self.tick if 0 < amount < math.inf else Fraction(0)
+        if ticks < 1 or (self.terms.unit is not None and ticks.denominator != 1):
+            whole = "" if self.terms.unit is None else f", and a whole number of units ({self.terms.unit:g})"
+            raise MechanismError(f"a top-up must be above 0{whole}, not {amount:.15g}")
+        return int(ticks)
+
+    def _size(self, k: int | None) -> pacing.Size:
+        """Of the next round, from earlier rounds only."""
+        terms = self.terms
+        check_count("k", k)
+        if k is not None or terms.rounds is None:
+            return pacing.Size(*[k or terms.k] * 3)
+        if self.rounds >= terms.rounds:
+            message = f"all {terms.rounds} planned rounds have been hired; give a k to hire one more"
+            raise RoundRefusedError(f"{message}; nothing was charged", "deadline")
+        money = self.left / self.scale, self.budget / self.scale
+        return pacing.round_size(*money, terms.rounds, self.rounds, terms.k, self.recent)
+
+    def _decide(self, workers: Workers, bids: Floats, k: int, credit: Floats | None) -> Decision:
+        """Among those who are admitted, as if K were `k`. Positions are among all the workers."""
+        rows = None if credit is None or credit.min() > 0 else reliability.admitted(credit, k)
+        task = self.mechanism.task
+        self.mechanism.task = task if k == task.k else replace(task, k=k)
+        try:
+            if rows is None:
+                return decide(self.mechanism, workers, bids, self.scale)
+            slot, scores = decide(self.mechanism, workers[rows], bids[rows], self.scale), np.full(len(bids), -1.0)
+        finally:
+            self.mechanism.task = task
+        scores[rows] = slot.all_scores
+        return slot._replace(chosen=rows[slot.chosen], all_scores=scores)
+
+    def hire(
+        self,
+        worker_ids: WorkerIds,
+        contexts: ArrayLike,
+        bids: ArrayLike | None,
+        k: int | None = None,
+        credit: Floats | None = None,
+    ) -> Round:
+        """`credit` has each candidate's, as `reliability` keeps it."""
+        names, size = as_names(worker_ids), self._size(k)
+        if len(names) < size.least:
+            message = f"a round needs {size.least} bidders and has {len(names)}; nothing was charged"
             raise RoundRefusedError(message, "too-few-bidders")
         workers, offered = Workers(identities(names), self._contexts(names, contexts)), self._bids(names, bids)
         ordered = np.sort(workers.ids)
@@ -143,7 +161,8 @@ class LiveRun:
             row = np.flatnonzero(workers.ids == repeated[0])[1]
             raise MechanismError(f"row {row}: worker {names.item(row)!r} bids twice")
         scaled_bids = self._scaled_bids(offered)
-        slot = decide(self.mechanism, workers, scaled_bids, self.scale)
+        eligible = len(names) if credit is None else int(np.count_nonzero(credit > 0))
+        slot = self._decide(workers, scaled_bids, size.among(eligible, auction=self.terms.price is None), credit)
         cost = int(slot.ticks.sum())
         if (needed := max(cost, slot.required)) > self.left:
             amounts = f"needs {float(needed * self.tick):.10g} and {float(self.left * self.tick):.10g} is left"
@@ -154,9 +173,12 @@ class LiveRun:
             self.mechanism._after_auction(workers, scaled_bids)
         self.left -= cost
         self.rounds += 1
+        past = pacing.Past(cost / self.scale / len(slot.ticks), min(len(slot.ticks) / size.intended, 1.0))
+        self.recent = [*self.recent, past][-pacing.REMEMBERED :]
         self.mechanism.t = self.rounds + 1
         if self.terms.unit is None:
-            payments = to_money(slot.ticks, self.scale, offered[slot.chosen], self.terms.bid_max).tolist()
+            floors = np.maximum(offered[slot.chosen], self.terms.min_pay or 0)
+            payments = to_money(slot.ticks, self.scale, floors, self.terms.bid_max).tolist()
         else:
             payments = [float(ticks * self.tick) for ticks in slot.ticks.tolist()]
         hired = zip(names[slot.chosen].tolist(), payments, slot.scores.tolist(), strict=True)
@@ -164,16 +186,66 @@ class LiveRun:
             Offer(name, payment, score, rank) if rank > 0 else Offer(name, payment, None, None)
             for rank, (name, payment, score) in enumerate(hired, 1 - slot.explored)
         ]
-        return Round(offers, slot.chosen, workers.contexts[slot.chosen], slot.ticks, offered[slot.chosen])
+        hires = slot.chosen, workers.contexts[slot.chosen], slot.ticks, offered[slot.chosen]
+        return Round(offers, *hires, scaled_bids, slot.all_scores, self._warning(slot, eligible))
+
+    def _warning(self, slot: Decision, eligible: int) -> str | None:
+        size, auctioned = len(slot.ticks), slot.ticks[slot.explored :]
+        if eligible < size:
+            return f"only {eligible} of the bidders have been reliable, so {size - eligible} others got offers too"
+        if (
+            self.terms.price or self.terms.min_pay or 0
+        ) >= _DEAR * self.terms.bid_max or eligible >= pacing.BIDDERS_PER_PLACE * size:
+            return None
+        if len(auctioned) and (share := auctioned.mean() / self.scale) >= _DEAR:
+            advice = "find more bidders, hire fewer, or lower bid_max"
+            return f"with only {eligible} bidders for {size} places, the auction pays {share:.0%} of bid_max; {advice}"
+        return None
+
+    def losers(self, hired: Round) -> list[tuple[int, int | None, float | None]]:
+        """Each loser's position, rank, and the highest bid that would have won without a tie. The best come first.
+
+        One who had no part in the auction has no rank, and one whom no allowed bid would have helped has no such bid.
+        """
+        ratios, lost = hired.all_scores / hired.all_bids, np.ones(len(hired.all_bids), np.bool_)
+        lost[hired.rows] = False
+        winners = ratios[hired.rows][ratios[hired.rows] >= 0]
+        rows = np.flatnonzero(lost)[np.argsort(-ratios[lost], kind="stable")]
+        limits = hired.all_scores[rows] / max(winners.min(initial=np.inf), 1e-300) * self.scale
+        ticks = np.minimum(np.ceil(limits - 1e-4) - 1, self.scale)
+        least = max(float(self._scaled_bids(np.zeros(1))[0]) * self.scale - 1e-4, 1)
+        helps = (ticks >= least) & (self.terms.price is None)
+        return [
+            (row, rank if ratios[row] >= 0 else None, float(int(most) * self.tick) if useful else None)
+            for rank, (row, most, useful) in enumerate(zip(rows.tolist(), ticks, helps, strict=True), len(winners) + 1)
+        ]
 
     def learn(self, worker_ids: WorkerIds, contexts: Floats, exploring: Flags, rewards: Floats, bids: Floats) -> None:
         """Show the mechanism the outcomes of earlier hires. The caller has checked them. A bid may be NaN."""
-        shown = np.flatnonzero(exploring | (not self.mechanism.commits))
+        shown, self.informed = np.flatnonzero(exploring | (not self.mechanism.commits)), True
         if len(shown):
             workers = Workers(identities(as_names(worker_ids)), contexts)[shown]
             if self.mechanism._built_in:
                 workers = workers._with_bids(self._scaled_bids(bids[shown]))
             self.mechanism.observe(workers, rewards[shown])
+
+    def unlearned(self) -> "LiveRun":
+        """The same account with a new mechanism, which is to be shown the rewards again.
+
+        `adaptive` keeps what it has found about the market, because the losing bids behind that are gone.
+        """
+        fresh, old = LiveRun(self.terms), self.mechanism
+        vars(fresh).update(vars(self) | {"mechanism": fresh.mechanism})
+        if isinstance(old, Adaptive) and isinstance(new := fresh.mechanism, Adaptive):
+            new.optimism, new.model.market = old.optimism, copy(old.model.market)
+            new.model.market.sums = np.zeros_like(old.model.market.sums)
+        return fresh
+
+    def ability_at(self, contexts: Floats) -> Floats | None:
+        """The mean reward that `adaptive` expects of strangers with these contexts. None for other mechanisms."""
+        if not (isinstance(self.mechanism, Adaptive) and self.mechanism.model.seen):
+            return None
+        return self.mechanism.model.surface.at(contexts)[0]
 
     @property
     def changed_in(self) -> int | None:
@@ -195,7 +267,8 @@ class LiveRun:
 
     def state(self) -> dict[str, Any]:
         progress = {"left": self.left, "rounds": self.rounds, "learned": state.save(self.mechanism)}
-        return {"format_version": FORMAT_VERSION, "terms": self.terms.saved(), **progress}
+        account = {"topped_up": self.topped_up, "recent": list(map(list, self.recent)), "informed": self.informed}
+        return {"format_version": FORMAT_VERSION, "terms": self.terms.saved(), **progress, **account}
 
     @classmethod
     def from_state(cls, saved: dict[str, Any], kind: type[Mechanism] | None = None) -> "LiveRun":
@@ -204,6 +277,14 @@ class LiveRun:
             raise MechanismError(f"this caci reads states up to format {FORMAT_VERSION}, and this one's is {version}")
         try:
             run = cls(Terms(**saved["terms"]), kind)
+            if version == 1:
+                saved = saved | {"topped_up": 0, "recent": [], "informed": saved["rounds"] != 0}
+            most = MAX_BUDGET * run.scale - run.budget
+            run.topped_up = state.checked(saved["topped_up"], Field("topped_up", int, high=most), {})
+            run.budget += run.topped_up
+            share = Field("recent", float, low=1e-12, high=1)
+            run.recent = [pacing.Past(*(state.checked(part, share, {}) for part in past)) for past in saved["recent"]]
+            run.informed = state.checked(saved["informed"], Field("informed", bool), {})
             run.left = state.checked(saved["left"], Field("left", int, high=run.budget), {})
             run.rounds = state.checked(saved["rounds"], Field("rounds", int), {})
             state.restore(run.mechanism, saved["learned"], first_format=version == 1)
@@ -225,7 +306,11 @@ class LiveRun:
             raise MechanismError(f"row {row}: the context {values[row]} of {names.item(row)!r} is outside [0, 1]")
         return values
 
-    def _bids(self, names: NDArray[Any], bids: ArrayLike) -> Floats:
+    def _bids(self, names: NDArray[Any], bids: ArrayLike | None) -> Floats:
+        if self.terms.price is not None:
+            return np.full(len(names), self.terms.price)
+        if bids is None:
+            raise MechanismError("bids are needed, because there is no price")
         values, most = numbers(bids, "bids"), self.terms.bid_max
         if values.shape != names.shape:
             raise MechanismError(f"bids must have shape {names.shape}, not {values.shape}")
@@ -236,7 +321,9 @@ class LiveRun:
 
     def _scaled_bids(self, bids: Floats) -> Floats:
         """Bids in units of `bid_max`. With a unit, a bid counts as the least payment that covers it: if it were
-        rounded only after the auction, a winner's own bid could move its payment."""
+        rounded only after the auction, a winner's own bid could move its payment. One under `min_pay` counts as that,
+        for the same reason."""
+        bids = np.maximum(bids, self.terms.min_pay) if self.terms.min_pay else bids
         if self.terms.unit is None:
             return bids / self.terms.bid_max
         ticks = np.rint(bids / float(self.tick))
@@ -249,33 +336,3 @@ def numbers(values: ArrayLike, name: str) -> Floats:
         return np.require(values, np.float64, ["C", "W"])
     except (TypeError, ValueError) as error:
         raise MechanismError(f"{name} must be numbers: {error}") from None
-
-
-def _ticks_in(bid_max: float, unit: float) -> int:
-    ticks = exact(bid_max) / exact(unit) if 0 < unit < math.inf else Fraction(0)
-    if ticks.denominator != 1 or not 1 <= ticks <= TICKS:
-        raise MechanismError(f"bid_max ({bid_max:g}) must be a whole number of units ({unit:g}), at most {TICKS:,}")
-    return int(ticks)
-
-
-def as_names(worker_ids: WorkerIds) -> NDArray[Any]:
-    names = np.asarray(worker_ids) if hasattr(worker_ids, "__array__") else np.array(worker_ids, object)
-    if names.ndim != 1:
-        raise MechanismError("worker ids must be a flat sequence of integers or text")
-    if names.dtype == object and all(isinstance(name, Integral) for name in names):
-        integers = [int(name) for name in names]
-        return np.array(integers, np.int64 if all(-(2**63) <= name < 2**63 for name in integers) else object)
-    return names
-
-
-def identities(names: NDArray[Any]) -> Ints:
-    """The 64-bit ids that mechanisms see: integers by their bits, signed or not, and text by its hash."""
-    if names.dtype.kind in "iu":
-        return np.require(names, np.int64, ["C", "W"])
-    texts = names.tolist()
-    if all(type(name) is int and -(2**63) <= name < 2**64 for name in texts):
-        return np.array([name % 2**64 for name in texts], np.uint64).view(np.int64)
-    if not all(isinstance(text, str) for text in texts):
-        raise MechanismError("worker ids must be all 64-bit integers or all text")
-    digests = b"".join(hashlib.blake2b(text.encode(errors="surrogatepass"), digest_size=8).digest() for text in texts)
-    return np.frombuffer(digests, "<i8").astype(np.int64)

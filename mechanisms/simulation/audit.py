@@ -3,7 +3,7 @@
 import copy
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -185,13 +185,22 @@ def _rows_to_probe(world: World, simulation: Simulation, slot: Slots) -> list[in
 
 
 def _curve(world: World, simulation: Simulation, slot: Slots, row: int) -> tuple[Curve, bool]:
-    """Also says whether the worker wins exactly with the bids up to one fixed payment."""
-    worker, cost, bid, top = int(slot.workers.ids[row]), float(slot.costs[row]), float(slot.bids[row]), world.bid_max
-    cost = min(max(cost, _NUDGE * top), top)
+    worker, top = int(slot.workers.ids[row]), world.bid_max
 
     def paid(offer: float) -> float | None:
         return _replay(simulation, slot.with_bid(worker, offer, top)).get(worker)
 
+    return probe(paid, int(slot.arrays.numbers[0]), worker, float(slot.costs[row]), float(slot.bids[row]), top)
+
+
+def probe(
+    paid: Callable[[float], float | None], slot: int, worker: int, cost: float, bid: float, top: float
+) -> tuple[Curve, bool]:
+    """Try bids up to `top`, for which `paid` gives the worker's payment, or None if it loses.
+
+    Also says whether the worker wins exactly with the bids up to one fixed payment.
+    """
+    cost = min(max(cost, _NUDGE * top), top)
     payments = {offer: paid(offer) for offer in sorted({cost, bid, *(_BIDS * top).tolist()})}
     critical = payments[min(payments)]
     if critical is not None:
@@ -206,7 +215,7 @@ def _curve(world: World, simulation: Simulation, slot: Slots, row: int) -> tuple
     )
     utilities = [0.0 if (payment := payments[offer]) is None else payment - cost for offer in bids]
     won = payments[bid] is not None
-    return Curve(int(slot.arrays.numbers[0]), worker, won, cost, bid, critical, bids, utilities), holds
+    return Curve(slot, worker, won, cost, bid, critical, bids, utilities), holds
 
 
 def _whole_run(world: World, run: Run, stats: _HireStats) -> Finding:

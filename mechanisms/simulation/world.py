@@ -95,6 +95,7 @@ class Slots:
     arrays: SlotArrays
     workers: Workers
     bids: Floats  # (rows,): in the user's money
+    min_pay: float = 0.0  # a lower bid counts as this
 
     @property
     def costs(self) -> Floats:
@@ -106,14 +107,14 @@ class Slots:
     def __getitem__(self, part: slice) -> "Slots":
         numbers, starts, stops, *rows = self.arrays
         arrays = SlotArrays(numbers[part], starts[part], stops[part], *rows)  # type: ignore[arg-type]
-        return Slots(arrays, self.workers, self.bids)
+        return Slots(arrays, self.workers, self.bids, self.min_pay)
 
     def rows(self, slot: int) -> slice:
         return slice(int(self.arrays.starts[slot]), int(self.arrays.stops[slot]))
 
     def with_bid(self, worker: int, bid: float, bid_max: float) -> "Slots":
         """The same slots, except that one worker bids this wherever it appears."""
-        bids = np.where(self.workers.ids == worker, bid, self.bids)
+        bids = np.where(self.workers.ids == worker, max(bid, self.min_pay), self.bids)
         return replace(self, arrays=self.arrays._replace(scaled_bids=bids / bid_max), bids=bids)
 
 
@@ -167,6 +168,7 @@ class World:
     cost_tie: float = 0.5
     drift: Drift = "none"
     drift_slot: int = 200
+    min_pay: float = 0.0
 
     def __post_init__(self) -> None:
         most = available(self.crowd, self.setting)
@@ -314,6 +316,7 @@ class World:
             else:
                 other = crowd.ability[(self._luck("drift", people) * len(crowd.ability)).astype(np.int64)]
             ability = drifted(self.drift, self.drift_slot, np.repeat(numbers, stops - starts), ability, other)
+        bids = np.maximum(bids, self.min_pay) if self.min_pay else bids
         scaled_bids = bids if self.bid_max == 1 else bids / self.bid_max
         arrays = SlotArrays(numbers, starts, stops, ids, scaled_bids, ability, costs, review_set)
-        return Slots(arrays, Workers(ids, contexts), bids)
+        return Slots(arrays, Workers(ids, contexts), bids, self.min_pay)

@@ -7,10 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from etl.contexts import parse
-from flows.campaign import ledger
+from flows.campaign import hiring, ledger, outcomes
 from mechanisms import Recruiter
-from mechanisms.live.run import Terms
 
 BIDDERS = 10**6
 
@@ -24,11 +22,11 @@ def timed(function, *arguments):
 def play(recruiter, rng, ids):
     """One round with its rewards. Returns the seconds for both, and for an argsort of the bidders' ratios."""
     contexts, bids = rng.random((len(ids), 2)), rng.uniform(0.2, 1, len(ids))
-    hiring, offers = timed(recruiter.hire, ids, contexts, bids)
+    choosing, offers = timed(recruiter.hire, ids, contexts, bids)
     hired = [offer.worker_id for offer in offers]
     ability = contexts[np.flatnonzero(np.isin(ids, hired))].prod(axis=1)
     observing, _ = timed(recruiter.observe, ids[np.isin(ids, hired)], rng.random(len(hired)) < ability)
-    return hiring + observing, timed(np.argsort, contexts.prod(axis=1) / bids)[0]
+    return choosing + observing, timed(np.argsort, contexts.prod(axis=1) / bids)[0]
 
 
 def million(mechanism):
@@ -56,19 +54,18 @@ def library_age(mechanism):
 def ledger_age(people):
     """Through files and SQLite, as the commands do it, with bidders drawn from this many people."""
     rng, seconds = np.random.default_rng(0), []
-    terms = {"budget": 1e6, "k": 40, "dims": 1, "bid_max": 1.0, "seed": 0, "alpha": 1.0, "granularity": None}
     with tempfile.TemporaryDirectory() as home:
-        ledger.init(home, Terms(mechanism="adaptive", unit=0.0001, **terms), parse(["a"], ""))
+        ledger.init(home, ["a"], budget=1e6, k=40, bid_max=1.0, expire_after=2)
         bids, rewards = Path(home, "bids.csv"), Path(home, "rewards.csv")
         for number in range(1000):
             rows = zip(
                 rng.choice(people, 1000, replace=False), rng.uniform(0.2, 1, 1000), rng.random(1000), strict=True
             )
             bids.write_text("worker_id,bid,context_a\n" + "".join(f"{i},{bid},{a}\n" for i, bid, a in rows))
-            hiring, hired = timed(ledger.hire, home, str(bids), str(number), None)
-            ids = [line.partition(",")[0] for line in hired.offers.decode().splitlines()[1:]]
+            choosing, hired = timed(hiring.hire, home, str(bids), str(number), None)
+            ids = [row[0] for row in hired.offers.rows if int(row[0]) % 10]  # the others never answer
             rewards.write_text("worker_id,reward\n" + "".join(f"{i},{rng.integers(2)}\n" for i in ids))
-            seconds.append(hiring + timed(ledger.observe, home, str(rewards), str(number))[0])
+            seconds.append(choosing + timed(outcomes.observe, home, str(rewards), str(number))[0])
     aged(f"adaptive through the ledger, a crowd of {people:,}", seconds)
 
 

@@ -147,7 +147,7 @@ def test_a_reward_can_name_its_round():
     for context in (0.1, 0.9):
         live.hire(["a"], [context], [0.5])
     live.observe(["a"], [1], round=2)
-    assert live.state()["awaited"] == [["a", 1, False, 0.1]]
+    assert live.state()["awaited"] == [["a", 1, False, 0.1, 0.5, 10**10]]
 
 
 @pytest.mark.parametrize(

@@ -116,9 +116,11 @@ def test_an_edited_number_is_refused_or_harmless(state):
         ({"left": -1}, "left must lie"),
         ({"left": 1.5}, "left must be of type int"),
         ({"rounds": 3}, "has had 3 rounds, and its mechanism 40"),
-        ({"awaited": [["w7", 41, False, 0.5]], "awaited_bids": [0.5]}, "is not a worker, a round"),
-        ({"awaited": [["w7", 40, False]], "awaited_bids": [0.5]}, "is not a worker, a round"),
-        ({"awaited": [["w7", 40, False, 7.0]], "awaited_bids": [0.5]}, "is not a worker, a round"),
+        ({"awaited": [["w7", 41, False, 0.5, 0.5, 1]]}, "is not a worker, a round"),
+        ({"awaited": [["w7", 40, False, 0.5, 1]]}, "is not a worker, a round"),
+        ({"awaited": [["w7", 40, False, 7.0, 0.5, 1]]}, "is not a worker, a round"),
+        ({"top_ups": {"x": 1}}, "do not add up"),
+        ({"credit": [["w7", 99]]}, "is not a worker and a credit"),
     ],
 )
 def test_the_account_must_add_up(change, message):

@@ -1,84 +1,13 @@
 import json
-import os
 import sqlite3
-import threading
-import time
 from decimal import Decimal
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from mechanisms import Recruiter
 from mechanisms.kernels.draws import shuffled, stream_key
-
-INIT = ("campaign", "init", "c", "--contexts", "a,b", "--bid-max", 1)
-
-# Waits inside the round's transaction: before anything is written, or while its state is being saved.
-STALLING = """
-import os, pathlib, time
-from mechanisms import Mechanism
-
-def stall(moment):
-    while os.environ.get("STALL") == moment and pathlib.Path("hold").exists():
-        pathlib.Path("waiting").touch()
-        time.sleep(0.02)
-
-class Stalling(Mechanism):
-    def score(self, workers):
-        stall("scoring")
-        return workers.contexts[:, 0]
-
-    def __getattribute__(self, name):
-        if name == "__dict__" and self.t > 1:
-            stall("saving")
-        return super().__getattribute__(name)
-"""
-
-
-def write_bids(path, seed=0, size=30, **columns):
-    rng = np.random.default_rng(seed)
-    a, b = rng.random((2, size)).round(3)
-    usual = {"worker_id": [f"{i:03d}" for i in range(size)], "bid": rng.uniform(0.2, 1, size).round(6)}
-    table = pd.DataFrame({**usual, "context_a": a, "context_b": b, **columns})
-    table.to_csv(path, index=False)
-    return table
-
-
-def read(path):
-    return pd.read_csv(path, dtype=str, keep_default_na=False)
-
-
-@pytest.fixture
-def status(caci):
-    return lambda: json.loads(caci("campaign", "status", "c", "--json").out)
-
-
-@pytest.fixture
-def hire(caci):
-    return lambda name, bids="bids.csv", **expect: caci(
-        "campaign", "hire", "c", bids, "--round", name, "--out", "offers.csv", **expect
-    )
-
-
-@pytest.fixture
-def observe(caci, tmp_path):
-    def call(name, *rows, **expect):
-        (tmp_path / "rewards.csv").write_text(
-            "worker_id,reward\n" + "".join(f"{worker},{reward}\n" for worker, reward in rows)
-        )
-        return caci("campaign", "observe", "c", "rewards.csv", "--round", name, **expect)
-
-    return call
-
-
-@pytest.fixture
-def first_round(caci, hire, tmp_path):
-    """The ids hired in round r1."""
-    caci(*INIT, "--budget", 100, "--k", 4)
-    write_bids(tmp_path / "bids.csv")
-    hire("r1")
-    return read(tmp_path / "offers.csv").worker_id.tolist()
+from tests.campaign.bidders import INIT, read, write_bids
 
 
 @pytest.mark.parametrize("mechanism", ["adaptive", "caci"])
@@ -247,109 +176,6 @@ def test_natural_units_and_ids_that_look_like_formulas(caci, tmp_path, hire, obs
 def test_wrong_terms_start_nothing(caci, tmp_path, flags, message):
     assert message in caci(*INIT, "--budget", 9, "--k", 2, *flags, status=2).err
     assert "holds no campaign" in caci("campaign", "status", "c", status=2).err
-
-
-@pytest.mark.parametrize("moment", ["scoring", "saving"])
-@pytest.mark.slow
-def test_sigkill_inside_a_rounds_transaction(shell, tmp_path, status, moment):
-    (tmp_path / "stalling.py").write_text(STALLING)
-    (tmp_path / "hold").touch()
-    shell.environment["PYTHONPATH"] += f":{tmp_path}"
-    shell.run("caci", *INIT, "--budget", 100, "--k", 4, "--mechanism", "stalling:Stalling")
-    write_bids(tmp_path / "bids.csv")
-    command = "caci", "campaign", "hire", "c", "bids.csv", "--round", "r1", "--out", "offers.csv"
-    doomed = shell.start(*command, env={"STALL": moment})
-    doomed.reach((tmp_path / "waiting").exists, "the transaction")
-    assert (tmp_path / "c/campaign.sqlite-journal").exists() == (moment == "saving")
-    doomed.kill()
-    assert [status()[name] for name in ("spent", "remaining", "rounds", "hires")] == [0, 100, 0, 0]
-    assert not (tmp_path / "offers.csv").exists()
-    shell.run(*command)
-    assert Decimal(repr(status()["spent"])) == sum(map(Decimal, read(tmp_path / "offers.csv").payment))
-    assert shell.addresses.read_text() == ""  # no server, no socket
-
-
-@pytest.mark.parametrize(("second", "rounds", "statuses"), [("r1", 1, [0, 0]), ("r2", 1, [0, 1])])
-@pytest.mark.slow
-def test_two_hires_at_once(shell, tmp_path, status, second, rounds, statuses):
-    """The budget covers one round. The second command arrives while the first is inside its transaction."""
-    (tmp_path / "stalling.py").write_text(STALLING)
-    (tmp_path / "hold").touch()
-    shell.environment["PYTHONPATH"] += f":{tmp_path}"
-    shell.run("caci", *INIT, "--budget", 7, "--k", 4, "--mechanism", "stalling:Stalling")
-    write_bids(tmp_path / "bids.csv", bid=1.0)
-    command = "caci", "campaign", "hire", "c", "bids.csv", "--round"
-    one = shell.start(*command, "r1", "--out", "one.csv", env={"STALL": "scoring"})
-    one.reach((tmp_path / "waiting").exists, "the transaction")
-    two = shell.start(*command, second, "--out", "two.csv")
-    two.reach(lambda: any(file.path.endswith(".sqlite") for p in two.family() for file in p.open_files()), "the ledger")
-    time.sleep(1)  # so that it is waiting for the lock, though the outcome is the same if it is not
-    (tmp_path / "hold").unlink()
-    assert [one.process.wait(), two.process.wait()] == statuses
-    assert [status()[name] for name in ("spent", "remaining", "rounds", "hires")] == [4, 3, rounds, 4]
-    assert {path.read_bytes() for path in tmp_path.glob("[ot][nw][eo].csv")} == {(tmp_path / "one.csv").read_bytes()}
-
-
-def test_the_inbox_takes_files_in_order_and_sets_bad_ones_aside(caci, tmp_path, status):
-    caci(*INIT, "--budget", 100, "--k", 30)
-    (inbox := tmp_path / "in").mkdir()
-    for name in ("bids-12.10.csv", "bids-12.2.csv", "bids-12.11.csv.part"):
-        write_bids(inbox / name)
-    write_bids(inbox / "bids-12.3.csv", bid=5)
-    (inbox / "rewards-12.2+late.csv").write_text("worker_id,reward\n007,1\n")
-    (inbox / "notes.txt").write_text("hello")
-    command = "campaign", "inbox", "c", "--inbox", "in", "--outbox", "offers", "--settle"
-    assert "0 files applied" in caci(*command, 1000).out
-    assert "3 files applied, 2 set aside" in caci(*command, 0).out
-    assert [status()[name] for name in ("rounds", "latest_round", "awaited")] == [2, "12.10", 59]
-    assert sorted(path.name for path in (tmp_path / "offers").iterdir()) == ["offers-12.10.csv", "offers-12.2.csv"]
-    assert "line 2: the bid 5" in (inbox / "rejected/bids-12.3.csv.reason.txt").read_text()
-    assert sorted(path.name for path in inbox.iterdir()) == [".caci", "bids-12.11.csv.part", "done", "rejected"]
-
-    write_bids(inbox / "bids-12.2.csv")  # as after a crash between the charge and the move
-    assert "already charged" in caci(*command, 0).err
-    assert (status()["rounds"], len(list(inbox.glob("done/bids-12.2.csv*")))) == (2, 2)
-
-
-@pytest.mark.parametrize("clock_ahead", [3, -3600])
-def test_a_file_that_is_still_being_written_waits_whatever_its_date(caci, tmp_path, status, clock_ahead):
-    caci(*INIT, "--budget", 100, "--k", 4)
-    (inbox := tmp_path / "in").mkdir()
-    write_bids(tmp_path / "whole.csv", size=500, bid=np.linspace(0.9, 0.2, 500))  # the best come last
-    lines, done = (tmp_path / "whole.csv").read_text().splitlines(keepends=True), threading.Event()
-
-    def append(some):
-        with (inbox / "bids-1.csv").open("a") as upload:
-            upload.writelines(some)
-        os.utime(inbox / "bids-1.csv", (time.time() + clock_ahead,) * 2)
-
-    def upload():
-        while not done.wait(0.1) and len(lines) > 1:
-            append([lines.pop(0)])
-
-    append([lines.pop(0) for _ in range(10)])
-    (uploader := threading.Thread(target=upload)).start()
-    command = "campaign", "inbox", "c", "--inbox", "in", "--outbox", "offers", "--settle", 1
-    try:
-        assert "0 files applied, 0 set aside" in caci(*command).out
-    finally:
-        done.set()
-        uploader.join()
-    append(lines)
-    assert "1 files applied" in caci(*command).out
-    assert read(tmp_path / "offers/offers-1.csv").worker_id.tolist() == ["499", "498", "497", "496"]
-
-
-def test_a_long_settling_time_is_counted_across_passes(caci, tmp_path, monkeypatch):
-    monkeypatch.setattr("flows.campaign.settling._LONGEST_WATCH_SECONDS", 0)
-    caci(*INIT, "--budget", 100, "--k", 4)
-    (tmp_path / "in").mkdir()
-    command = "campaign", "inbox", "c", "--inbox", "in", "--outbox", "offers", "--settle", 0.5
-    for seed in (0, 1):
-        write_bids(tmp_path / "in/bids-1.csv", seed)
-        assert "0 files applied" in caci(*command).out
-        time.sleep(0.5)
-    assert "1 files applied" in caci(*command).out
 
 
 def test_a_file_that_names_another_round_is_refused(caci, tmp_path, first_round, status, hire):

@@ -1,0 +1,156 @@
+"""Hire a round: one transaction that ends overdue offers, charges the new ones, and keeps what the mechanism knows."""
+
+import json
+import sqlite3
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+from etl.errors import InputError, RunError
+from etl.files import storage
+from flows.campaign import books, database, files, learner, outcomes, outputs
+from flows.campaign.books import Declared
+from flows.campaign.outputs import Rows
+from mechanisms import RoundRefusedError
+from mechanisms.kernels.draws import shuffled, stream_key
+
+OFFER = ("worker_id", "payment", "bid", "score", "rank", "phase", "round")
+OFFER_COLUMNS = "worker_id, units, bid, score, rank, informed, id"  # of hires joined with rounds, as `offer` takes them
+_LOSER = ("worker_id", "bid", "rank", "winning_bid", "round")
+_PATIENCE = 3  # rounds, after which an open offer counts as piling up
+
+
+@dataclass(frozen=True)
+class Hired:
+    offers: Rows
+    losers: Rows
+    cost: Decimal
+    left: Decimal
+    charged: str
+    expired: int
+    warnings: list[str]
+    written: bool  # whether the offers are in the file that was asked for
+
+    def __str__(self) -> str:
+        expired = f"; {self.expired} earlier offers expired" * bool(self.expired)
+        return f"{len(self.offers.rows)} offers for {self.cost:f} ({self.charged}){expired}; {self.left:f} is left"
+
+
+def hire(
+    directory: str,
+    source: files.Source,
+    round_id: str,
+    out: str | None = None,
+    *,
+    k: int | None = None,
+    dry_run: bool = False,
+    skip_bad: bool = False,
+    losers: str | bool = False,
+    as_json: bool = False,
+) -> Hired:
+    """Charge a round and write its offers, or write them again if this very round has been charged.
+
+    `losers` is the file for them, or True to keep them without writing one. A dry run replaces no file.
+    """
+    round_id, declared = books.checked_name(round_id, "--round"), Declared.of(directory)
+    if out and isinstance(losers, str) and storage.absolute(out) == storage.absolute(losers):
+        raise InputError(f"{out}: the offers and the losers need a file each")
+    bids = files.read_bids(source, round_id, declared, skip_bad=skip_bad)
+    aside, warnings, expired = files.SetAside.of(bids.table, directory, "bids"), list[str](), 0
+    with database.transaction(directory, write=True, keep=not dry_run) as db:
+        earlier = db.execute("SELECT number, bids_digest FROM rounds WHERE id = ?", [round_id]).fetchone()
+        if earlier and earlier[1] != bids.digest:
+            raise InputError(
+                f"{bids.table.path}: round {round_id!r} was already hired from different bids; nothing was charged"
+            )
+        try:
+            expired = 0 if earlier else _charge(db, bids, round_id, k, bool(losers), warnings)
+        except RoundRefusedError as error:
+            advice = _advice(db, declared, error.reason) or "".join(f". {text}" for text in aside.warnings(write=False))
+            raise RoundRefusedError(f"{bids.table.path}: {error}{advice}", error.reason) from None
+        offers, lost = _tables(db, declared, earlier[0] if earlier else books.latest_round(db))
+        if losers and not lost.rows and len(bids.ids) > len(offers.rows):
+            warnings.append("the losers are not known, because they were not asked for when this round was hired")
+        wanted = [(path, rows) for path, rows in [(out, offers), (losers, lost)] if isinstance(path, str)]
+        contents = {path: rows.content(path, as_json=as_json) for path, rows in wanted}
+        for path in list(contents):
+            if not dry_run:
+                outputs.reserve(db, path, contents[path])
+            elif storage.exists(path):
+                del contents[path]
+                warnings.append(f"{path} is left as it is, because this is a dry run")
+        left = declared.money(books.balances(db).remaining)
+        warnings += _piling_up(db, declared)
+    for path, content in contents.items():
+        try:
+            storage.write_bytes(path, content, durable=True)
+        except OSError as error:
+            again = f". Round {round_id!r} is in the ledger; repeat the command with an --out that can be written"
+            raise RunError(
+                f"{path}: {error.strerror or error}" + f"{again}: it charges nothing" * (not dry_run)
+            ) from None
+    charged = "already charged, so nothing more now" if earlier else "a dry run: not charged" if dry_run else "charged"
+    cost, warnings = sum((row[1] for row in offers.rows), Decimal()), aside.warnings(write=not dry_run) + warnings
+    return Hired(offers, lost, cost, left, charged, expired, warnings, out in contents)
+
+
+def _charge(
+    db: sqlite3.Connection, bids: files.Bids, round_id: str, k: int | None, keep_losers: bool, warnings: list[str]
+) -> int:
+    """Returns how many offers expired. If the round is refused, they are open again with the transaction undone."""
+    run = learner.load(db, bids.ids)
+    expired = outcomes.expire(db, run.rounds + 1 - run.terms.expire_after) if run.terms.expire_after else 0
+    run.left = books.balances(db).remaining
+    # Ties go to the earlier candidate, so the order comes from the seed: not from the file, the bids or the alphabet.
+    order = shuffled(stream_key(run.terms.seed, "ties"), run.rounds, len(bids.ids))
+    ids, offered = [bids.ids[row] for row in order], bids.bids[order]
+    hired = run.hire(ids, bids.contexts[order], offered, k, outcomes.credit_of(db, ids))
+    row = [run.rounds, round_id, books.now(), bids.digest, run.left, run.informed]
+    db.execute("INSERT INTO rounds VALUES (?, ?, ?, ?, ?, ?)", row)
+    hires = zip(hired.offers, hired.contexts.tolist(), hired.bids.tolist(), hired.ticks.tolist(), strict=True)
+    for place, (made, contexts, bid, units) in enumerate(hires):
+        row = [run.rounds, place, made.worker_id, json.dumps(contexts), bid, units, made.score, made.rank]
+        db.execute("INSERT INTO hires VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL, 'open')", row)
+        books.move(db, "offer", units, (run.rounds, place))
+    if keep_losers:
+        rows = ((run.rounds, at, ids[row], offered[row], *rest) for at, (row, *rest) in enumerate(run.losers(hired)))
+        db.executemany("INSERT INTO losers VALUES (?, ?, ?, ?, ?, ?)", rows)
+    learner.save(db, run, observed=False)
+    warnings += [hired.warning] if hired.warning else []
+    return expired
+
+
+def _tables(db: sqlite3.Connection, declared: Declared, number: int) -> tuple[Rows, Rows]:
+    """A round's offers and its losers."""
+    of_round = "JOIN rounds ON round = number WHERE round = ? ORDER BY place"
+    offers = [offer(declared, *row) for row in db.execute(f"SELECT {OFFER_COLUMNS} FROM hires {of_round}", [number])]
+    losers = db.execute(f"SELECT worker_id, bid, rank, winning_bid, id FROM losers {of_round}", [number])
+    lost = [[worker, None if declared.terms.price else bid, *rest] for worker, bid, *rest in losers]
+    return Rows(OFFER, offers), Rows(_LOSER, lost)
+
+
+def offer(
+    declared: Declared, worker: str, units: int, bid: float, score: float, rank: int | None, informed: int, name: str
+) -> list[Any]:
+    phase = "explore" if rank is None else "exploit" if informed else "cold-start"
+    return [worker, declared.money(units), None if declared.terms.price else bid, score, rank, phase, name]
+
+
+def _advice(db: sqlite3.Connection, declared: Declared, reason: str) -> str:
+    if reason != "budget" or not (held := books.balances(db).open):
+        return ""
+    return f". Open offers hold {declared.money(held):f}, and any that you report as declined or no-show return theirs"
+
+
+def _piling_up(db: sqlite3.Connection, declared: Declared) -> list[str]:
+    query = "SELECT 1 FROM hires INDEXED BY open_hires WHERE status = 'open' AND round <= ? LIMIT 1 OFFSET ?"
+    if (
+        declared.terms.expire_after
+        or not db.execute(query, [books.latest_round(db) - _PATIENCE, declared.terms.k - 1]).fetchone()
+    ):
+        return []
+    return [
+        f"outcomes are piling up: {declared.terms.k} or more offers have had none for {_PATIENCE} rounds, and open "
+        f"offers hold {declared.money(books.balances(db).open):f}. Report no-shows to get their money back; a campaign "
+        "started with --expire-after does that itself"
+    ]

@@ -1,0 +1,48 @@
+"""What a campaign writes. It replaces only files that it wrote itself, and knows them by their hashes."""
+
+import hashlib
+import json
+import sqlite3
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from etl.errors import InputError
+from etl.files import storage
+from etl.files.safe_csv import to_csv
+
+
+class Rows(NamedTuple):
+    """A table to hand out. Money is a Decimal."""
+
+    header: Sequence[str]
+    rows: list[list[Any]]
+
+    def content(self, out: str | None = None, *, as_json: bool = False) -> bytes:
+        """CSV that is safe in a spreadsheet, or JSON, in which all text is exactly as it was given."""
+        if as_json or (out or "").lower().endswith(".json"):
+            records = [dict(zip(self.header, row, strict=True)) for row in self.rows]
+            return (json.dumps(records, indent=1, default=float) + "\n").encode()
+        plain = ([f"{value:f}" if isinstance(value, Decimal) else value for value in row] for row in self.rows)
+        return to_csv(self.header, plain)
+
+
+def is_ours(db: sqlite3.Connection, content: bytes) -> bool:
+    return bool(db.execute("SELECT 1 FROM written WHERE sha256 = ?", [hashlib.sha256(content).hexdigest()]).fetchone())
+
+
+def note(db: sqlite3.Connection, content: bytes) -> None:
+    db.execute("INSERT OR IGNORE INTO written VALUES (?)", [hashlib.sha256(content).hexdigest()])
+
+
+def reserve(db: sqlite3.Connection, out: str, content: bytes) -> None:
+    """Note that `content` is ours, and fail if writing it to `out` would replace something that is not."""
+    note(db, content)
+    try:
+        there = storage.read_bytes(out)
+    except FileNotFoundError:
+        return
+    except OSError as error:
+        raise InputError(f"{out}: {error.strerror or error}; nothing was changed") from None
+    if not is_ours(db, there):
+        raise InputError(f"{out}: this campaign did not write that file, or it was edited; choose another --out")

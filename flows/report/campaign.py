@@ -1,0 +1,90 @@
+"""A campaign's page: whether it is on plan, and whether it is working."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from flows.report.effects import Effect
+from flows.report.pictures import BLUE, GREY, ORANGE, Picture, concentration_picture, effect_picture, picture
+from flows.report.rendering import render
+
+_POINTS = 30  # a longer campaign's rounds are pooled
+_LISTED = 20  # the latest rounds, in the table
+
+
+def campaign_page(
+    name: str, facts: dict[str, Any], rounds: pd.DataFrame, offers_per_worker: list[int], learned: list[Effect]
+) -> bytes:
+    """`facts` is the campaign's status, and `rounds` has a row for each."""
+    pictures, latest = [], rounds.tail(_LISTED).iloc[::-1]
+    if len(rounds):
+        pooled = rounds.groupby((rounds["number"] - 1) // -(-len(rounds) // _POINTS))
+        sums = pooled.sum(numeric_only=True).assign(number=pooled["number"].mean())
+        share = f"The most hired tenth of {facts['workers']:,} workers got {facts['top_tenth_share']:.0%} of offers."
+        pictures = [_spending(facts, rounds), _cost(sums), _failures(sums)]
+        pictures.append(concentration_picture(share, {"this campaign": offers_per_worker}))
+    table = latest[["id", "offers", "awaited", "declined", "no_shows", "paid", "reward"]].assign(
+        cost=latest["paid"] / latest["reward"].replace(0, np.nan)
+    )
+    table = table.rename(columns={"id": "round", "no_shows": "no-shows", "cost": "cost per unit of reward"})
+    effects = list(map(effect_picture, learned))
+    return render("campaign.html", name=name, facts=facts, pictures=pictures, effects=effects, latest=table)
+
+
+def _along_rounds(axes: Axes, label: str) -> None:
+    axes.set(xlabel="Round", ylabel=label)
+    axes.set_ylim(bottom=0)
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+
+
+def _spending(facts: dict[str, Any], rounds: pd.DataFrame) -> Picture:
+    planned, budget = facts["planned_rounds"], facts["budget"]
+
+    def draw(axes: Axes) -> dict[str, Any]:
+        (spent,) = axes.plot([0, *rounds["number"]], [0, *rounds["spent"].cumsum()], color=ORANGE)
+        handles = {"spent": spent, "budget": axes.axhline(budget, color=GREY, linewidth=0.8)}
+        if planned:
+            (handles["even plan"],) = axes.plot([0, planned], [0, budget], "--", color=BLUE, linewidth=1)
+        _along_rounds(axes, "Money")
+        return handles
+
+    if planned:
+        due = budget * min(len(rounds) / planned, 1)
+        verdict = f"An even plan would have spent {due:,.2f} by now, and {facts['spent']:,.2f} is spent."
+    elif facts["spent"]:
+        verdict = (
+            f"At this rate, what is left lasts {facts['remaining'] / facts['spent'] * len(rounds):,.0f} more rounds."
+        )
+    else:
+        verdict = "Every offer has returned its money."
+    return picture(f"Spending against plan, net of refunds. {verdict}", draw, ["spent", "budget", "even plan"])
+
+
+def _cost(sums: pd.DataFrame) -> Picture:
+    def draw(axes: Axes) -> None:
+        axes.plot(sums["number"], sums["paid"] / sums["reward"].replace(0, np.nan), "o-", color=ORANGE, markersize=3)
+        _along_rounds(axes, "Cost per unit of reward")
+
+    return picture("Cost per unit of reward, by round. It should fall as the mechanism learns whom to hire.", draw)
+
+
+def _failures(sums: pd.DataFrame) -> Picture:
+    looks = {
+        "no-show": ("no_shows", ORANGE, "o-"),
+        "declined": ("declined", BLUE, "s-"),
+        "awaited": ("awaited", GREY, ":"),
+    }
+
+    def draw(axes: Axes) -> dict[str, Any]:
+        handles = {
+            name: axes.plot(sums["number"], sums[column] / sums["offers"], line, color=colour, markersize=3)[0]
+            for name, (column, colour, line) in looks.items()
+        }
+        _along_rounds(axes, "Share of offers")
+        axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        return handles
+
+    return picture("No-shows, declined offers and outcomes still awaited, by round.", draw, list(looks))

@@ -1,0 +1,85 @@
+"""Small figures that live inside a page, for campaigns and plans."""
+
+import base64
+import io
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter, FuncFormatter, NullFormatter, PercentFormatter
+
+from flows.report.canvas import Canvas
+from flows.report.effects import Effect
+
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
+_LABELLED = 12  # levels: of a category with more, the most frequent are shown
+
+
+class Picture(NamedTuple):
+    url: str
+    caption: str
+
+
+def picture(
+    caption: str, draw: Callable[[Axes], dict[str, Any] | None], legend: Sequence[str] = (), letters: str = ""
+) -> Picture:
+    """`draw` fills the axes, and returns the handles for the `legend`. `letters` are those beyond the caption's."""
+    with Canvas.opened({}, caption + letters) as canvas:
+        (axes,) = canvas.panels(1, legend, height=1.5)
+        if handles := draw(axes):
+            canvas.legend_below(handles)
+        if max(map(abs, axes.get_ylim())) >= 2000:
+            axes.yaxis.set_major_formatter(EngFormatter(sep=""))
+        canvas.savefig(content := io.BytesIO(), format="png", dpi=200)
+    return Picture("data:image/png;base64," + base64.b64encode(content.getvalue()).decode(), caption)
+
+
+def effect_picture(effect: Effect) -> Picture:
+    is_category = isinstance(effect.places[0], str)
+    shown = np.sort(np.argsort(effect.counts)[-_LABELLED:])
+    means, halves, places = (
+        np.array(effect.means)[shown],
+        np.array(effect.halves)[shown],
+        [effect.places[at] for at in shown],
+    )
+
+    def draw(axes: Axes) -> dict[str, Any]:
+        along = np.arange(len(shown)) if is_category else np.array(places)
+        handles = {"observed": axes.errorbar(along, means, halves, fmt="o", color=BLUE, markersize=3.5, capsize=2)[0]}
+        if effect.curve and is_category:
+            (handles["model"],) = axes.plot(along, np.array(effect.curve[1])[shown], "_", color=ORANGE, markersize=14)
+        elif effect.curve:
+            (handles["model"],) = axes.plot(*effect.curve, color=ORANGE, linewidth=1.2)
+        if is_category:
+            room = max(50 // len(shown), 4)
+            axes.set_xticks(
+                along, [text if len(text := str(name)) <= room else text[: room - 1] + "…" for name in places]
+            )
+            axes.set_xlim(-0.5, len(shown) - 0.5)
+        else:
+            if effect.log and along.min() > 0:
+                axes.set_xscale("log")
+                axes.xaxis.set_minor_formatter(NullFormatter())
+            axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.6g}"))
+        axes.set(xlabel=effect.name[:50], ylabel="Mean reward", ylim=(0, 1))
+        return handles
+
+    return picture(str(effect), draw, ["observed", "model"], letters=str(places))
+
+
+def concentration_picture(caption: str, lines: dict[str, Sequence[float]]) -> Picture:
+    """Each line is the hires of each worker, the most first."""
+
+    def draw(axes: Axes) -> dict[str, Any]:
+        handles = {"even": axes.plot([0, 1], [0, 1], "--", color=GREY, linewidth=0.8)[0]}
+        for (name, counts), colour in zip(lines.items(), (ORANGE, BLUE), strict=False):
+            shares = np.concatenate([[0], np.cumsum(counts)]) / np.sum(counts)
+            along = np.linspace(0, 1, 201)
+            (handles[name],) = axes.plot(along, np.interp(along, np.linspace(0, 1, len(shares)), shares), color=colour)
+        axes.set(xlabel="Share of workers, the most hired first", ylabel="Share of hires")
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter(PercentFormatter(1, decimals=0))
+        return handles
+
+    return picture(caption, draw, ["even", *lines])
