@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import caci_start as _  # noqa: F401  (it makes our packages' names mean ours)
 
 _HOMES = {
-    "flows.python": ["Results", "audit", "load", "prepare", "run"],
+    "flows.python": ["Results", "audit", "load", "plan", "prepare", "run"],
     "flows.campaign.python": ["Campaign"],
     "etl.errors": ["InputError", "RunError"],
     "mechanisms": ["Mechanism", "MechanismError", "Offer", "Recruiter", "RoundRefusedError", "Task", "Workers"],
@@ -31,6 +31,7 @@ __all__ = [
     "Workers",
     "audit",
     "load",
+    "plan",
     "prepare",
     "run",
 ]
@@ -38,7 +39,7 @@ __all__ = [
 if TYPE_CHECKING:
     from etl.errors import InputError, RunError
     from flows.campaign.python import Campaign
-    from flows.python import Results, audit, load, prepare, run
+    from flows.python import Results, audit, load, plan, prepare, run
     from mechanisms import Mechanism, MechanismError, Offer, Recruiter, RoundRefusedError, Task, Workers
 else:
 

@@ -1,4 +1,4 @@
-"""Contexts as people have them, and how they are placed in [0, 1]. One grammar serves tables and campaigns.
+"""Contexts as people have them, and how they are placed in [0, 1]. One grammar serves tables, logs and campaigns.
 
     battery                     as it is, or for a table inferred from its column
     distance=0:5000:log:clip    a number in natural units
@@ -11,7 +11,7 @@ values that it does not list. Mechanisms are told `parts`, so that they do not t
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,7 +28,7 @@ Floats = NDArray[np.float64]
 PREFIX = "context_"
 # A score must not see the bid or the outcome, so these columns are never taken for contexts.
 RESERVED = frozenset({"worker_id", "ability", "bid", "cost", "reward", "good_reviews"})
-_YES_NO = {
+YES_NO = {
     **dict.fromkeys(["yes", "y", "true", "t", "1", "是"], "yes"),
     **dict.fromkeys(["no", "n", "false", "f", "0", "否"], "no"),
 }
@@ -72,13 +72,35 @@ class Context:
         return None
 
     def scaled(self, table: Table) -> Floats:
-        column = self._column(table)
-        if self.levels:
-            return self._placed(table, column)
+        if not self.levels:
+            return self.scale(self.numbers(table))
+        encoded = table.text(self.column_in(table)).dictionary_encode()
+        placed: Floats = self.place(list(map(label_of, encoded.dictionary.to_pylist())))[encoded.indices.to_numpy()]
+        return placed
+
+    def numbers(self, table: Table) -> Floats:
+        """In their own units, and within the declared range. A blank is NaN."""
         # 90% is 90 on a scale to 100 and 0.9 on one to 1. On any other, it would be a guess.
-        percent = 1.0 if self.high == 100 else 0.01 if self.high <= 1 else None
+        column, percent = self.column_in(table), 1.0 if self.high == 100 else 0.01 if self.high <= 1 else None
         values = table.numbers(column, blanks=True, percent=percent, currency=True, most=max(self.high, -self.low))
-        return self._within_range(table, column, values)
+        for row in [] if self.clip else np.flatnonzero((values < self.low) | (values > self.high)).tolist():
+            table.refuse(row, f"{column} is {values[row]:g}, outside the declared [{self.low:g}, {self.high:g}]")
+        return values
+
+    def scale(self, values: Floats) -> Floats:
+        if (self.low, self.high, self.log, self.clip) != (0, 1, False, False):
+            above, span = np.clip(values, self.low, self.high) - self.low, self.high - self.low
+            values = np.minimum(np.log1p(above) / math.log1p(span) if self.log else above / span, 1.0)
+        return np.where(np.isnan(values), 0.5, values)
+
+    def place(self, labels: list[str]) -> Floats:
+        """Where a category's values stand, given as `label_of` spells them."""
+        levels = list(map(label_of, self.levels))
+        if sorted(YES_NO.get(level, "") for level in levels) == ["no", "yes"]:
+            levels, labels = [YES_NO[level] for level in levels], [YES_NO.get(label, "") for label in labels]
+        parts = np.array([levels.index(label) if label in levels else len(levels) for label in labels])
+        placed: Floats = (parts + 0.5) / self.parts
+        return placed
 
     def unscaled(self, values: Floats) -> Floats:
         """A number's scaled values in its own units."""
@@ -90,47 +112,32 @@ class Context:
         """What a bare name turns out to be in this table, and its scaled values."""
         if not self.bare:
             return self, self.scaled(table)
-        column = self._column(table)
+        column = self.column_in(table)
         try:
             values = table.numbers(column, blanks=True, currency=True)
         except numbers.NotANumberError:
-            if (levels := _levels_of(table, column)) is None:
+            if (levels := levels_of(label_counts(table, column), table.path, column)) is None:
                 raise
             category = Context(self.name, levels=levels)
             return category, category.scaled(table)
-        low, high = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
-        if math.isnan(low):
-            raise InputError(f"{table.path}: the column {column} is empty")
-        if column.startswith(PREFIX) and low >= 0 and high <= 1:
-            return self, self._within_range(table, column, values)
-        ranged = replace(self, low=low, high=high if high > low else low + max(abs(low), 1), bare=False)
-        return ranged, ranged._within_range(table, column, values)
+        ranged = self.spanning(float(np.fmin.reduce(values)), float(np.fmax.reduce(values)), table.path, column)
+        return ranged, ranged.scale(values)
 
-    def _column(self, table: Table) -> str:
+    def spanning(self, low: float, high: float, place: str, column: str) -> "Context":
+        """What a bare name turns out to be, if its column holds numbers from `low` to `high`."""
+        if math.isnan(low):
+            raise InputError(f"{place}: the column {column} is empty")
+        if column.startswith(PREFIX) and low >= 0 and high <= 1:
+            return self
+        return replace(self, low=low, high=high if high > low else low + max(abs(low), 1), bare=False)
+
+    def column_in(self, table: Table) -> str:
         if (column := self.column_among(table.columns)) is None:
             names = PREFIX + self.name + ("" if self.name in RESERVED else f" or {self.name}")
             raise InputError(
                 f"{table.header_place}: the header lacks {names} (it has: {', '.join(table.columns)[:300]})"
             )
         return column
-
-    def _within_range(self, table: Table, column: str, values: Floats) -> Floats:
-        for row in [] if self.clip else np.flatnonzero((values < self.low) | (values > self.high)).tolist():
-            table.refuse(row, f"{column} is {values[row]:g}, outside the declared [{self.low:g}, {self.high:g}]")
-        if (self.low, self.high, self.log, self.clip) != (0, 1, False, False):
-            above, span = np.clip(values, self.low, self.high) - self.low, self.high - self.low
-            values = np.minimum(np.log1p(above) / math.log1p(span) if self.log else above / span, 1.0)
-        values[np.isnan(values)] = 0.5
-        return values
-
-    def _placed(self, table: Table, column: str) -> Floats:
-        encoded, levels = table.text(column).dictionary_encode(), list(map(_label, self.levels))
-        labels = [_label(text) for text in encoded.dictionary.to_pylist()]
-        if sorted(_YES_NO.get(level, "") for level in levels) == ["no", "yes"]:
-            levels, labels = [_YES_NO[level] for level in levels], [_YES_NO.get(label, "") for label in labels]
-        parts = np.array([levels.index(label) if label in levels else len(levels) for label in labels], np.int64)
-        placed: Floats = (parts[encoded.indices.to_numpy()] + 0.5) / self.parts
-        return placed
 
 
 def parse(entries: Sequence[str], place: str) -> list[Context]:
@@ -161,7 +168,7 @@ def _context(entry: str, place: str) -> Context:
         return Context(name, bare=True)
     if "|" in rest:
         levels = tuple(level.strip() for level in rest.split("|"))
-        if not all(levels) or len(set(map(_label, levels))) < len(levels) or len(levels) > MAX_LEVELS:
+        if not all(levels) or len(set(map(label_of, levels))) < len(levels) or len(levels) > MAX_LEVELS:
             raise InputError(f"{place}: {name} must list from 2 to {MAX_LEVELS} different levels, none of them blank")
         return Context(name, levels=levels)
     parts = [part.strip() for part in rest.split(":")]
@@ -174,25 +181,29 @@ def _context(entry: str, place: str) -> Context:
     return Context(name, low, high, "log" in parts, "clip" in parts)
 
 
-def _label(text: str) -> str:
+def label_of(text: str) -> str:
     """What is compared: case, spacing and a final full stop do not count, and 3.0 is 3."""
     return re.sub(r"^(\d+)\.0+$|(?<=\w)\.$", r"\1", " ".join(unicodedata.normalize("NFKC", text).casefold().split()))
 
 
-def _levels_of(table: Table, column: str) -> tuple[str, ...] | None:
-    """None if the column is mostly numbers, so that the rest are mistakes."""
+def label_counts(table: Table, column: str) -> dict[str, int]:
     counts: dict[str, int] = {}
     for entry in table.text(column).value_counts().to_pylist():
-        if label := _label(entry["values"]):
+        if label := label_of(entry["values"]):
             counts[label] = counts.get(label, 0) + entry["counts"]
+    return counts
+
+
+def levels_of(counts: Mapping[str, int], place: str, column: str) -> tuple[str, ...] | None:
+    """Those of a column with these labels. None if it is mostly numbers, so that the rest are mistakes."""
     filled = {label: count for label, count in counts.items() if label not in numbers.BLANKS}
-    if filled.keys() <= _YES_NO.keys():
+    if filled.keys() <= YES_NO.keys():
         return ("no", "yes")
     if sum(count for label, count in filled.items() if numbers.looks_like_one(label)) >= sum(filled.values()) / 2:
         return None
     if len(counts) > MAX_LEVELS:
         raise InputError(
-            f"{table.path}: {column} has {len(counts):,} different values, and a category may have {MAX_LEVELS}; "
+            f"{place}: {column} has {len(counts):,} different values, and a category may have {MAX_LEVELS}; "
             f"list the main ones, as {plain_name(column)}=A|B|C, and the others count as one"
         )
     return tuple(sorted(counts))

@@ -1,10 +1,11 @@
-"""The kinds of dump. A new one is a folder beside `taxi` and `yelp`, and an entry here."""
+"""The kinds of dump. A new one is a folder beside `log`, `taxi` and `yelp`, and an entry here."""
 
 from typing import Any
 
 from etl.ingest.kind import DumpKind
+from etl.log.kind import Log
 from etl.taxi.kind import Taxi
 from etl.yelp.kind import Yelp
 
-_ALL: list[DumpKind[Any]] = [Taxi(), Yelp()]
+_ALL: list[DumpKind[Any]] = [Log(), Taxi(), Yelp()]
 KINDS = {kind.name: kind for kind in _ALL}

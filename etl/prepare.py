@@ -36,6 +36,7 @@ class Prepared:
     reused: bool
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    folder: str  # the cache's entry, in which a kind may keep more
 
 
 def check(kind: str, paths: Sequence[str], options: DumpOptions) -> None:
@@ -87,6 +88,7 @@ def prepare(
         reused=workers.reused and (traced is None or traced.reused),
         notes=(*workers.facts["notes"], *(traced.facts["notes"] if traced else ()), *notes),
         warnings=tuple(quality["warnings"]),
+        folder=workers.folder,
     )
 
 

@@ -15,7 +15,7 @@ from etl.reading.tables import Table, read_table
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
-_READ = {"worker_id", "ability", "cost", "bid", "slot", "reviews", "good_reviews"}
+_READ = {"worker_id", "ability", "cost", "bid", "slot", "reviews", "good_reviews", "ability_sd"}
 
 
 @dataclass(frozen=True)
@@ -50,10 +50,7 @@ class WorkerTable:
     slot: Integers | None = None
     reviews: Integers | None = None
     good_reviews: Integers | None = None
-
-    @property
-    def context_names(self) -> tuple[str, ...]:
-        return tuple(axis.name for axis in self.axes)
+    ability_sd: Floats | None = None
 
 
 def read_workers(path: str, wanted: Wanted = _USUAL, *, bid_max: float | None = None) -> WorkerTable:
@@ -81,7 +78,9 @@ def read_workers(path: str, wanted: Wanted = _USUAL, *, bid_max: float | None = 
     ids, person = _people(table, slot)
     cost, bid = _money(table, "cost", bid_max), _money(table, "bid", bid_max)
     names = tuple(read), usual, tuple(possible)
-    return WorkerTable(ids, person, *names, contexts, ability, cost, bid, slot, *_reviews(table, ability))
+    return WorkerTable(
+        ids, person, *names, contexts, ability, cost, bid, slot, *_reviews(table, ability), _deviations(table)
+    )
 
 
 def _require(table: Table, name: str, values: Floats, good: NDArray[np.bool_], rule: str) -> Floats:
@@ -164,3 +163,12 @@ def _reviews(table: Table, ability: Floats) -> tuple[Integers | None, Integers |
     if not counts.all() or (good < 0).any() or (good > reviews).any() or np.abs(good / reviews - ability).max() > 1e-6:
         return None, None
     return reviews.astype(np.int64), good.astype(np.int64)
+
+
+def _deviations(table: Table) -> Floats | None:
+    """How uncertain each ability is. A column of this name that cannot mean that is the user's own."""
+    try:
+        values = table.numbers("ability_sd")
+    except InputError:
+        return None
+    return values if ((values >= 0) & (values <= 0.5)).all() else None

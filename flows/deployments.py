@@ -31,7 +31,7 @@ from flows.study import resolve
 from flows.study.file import load_study
 from flows.validation import validate
 
-__all__ = ["prepare_taxi", "prepare_yelp", "process_inbox", "run_study"]
+__all__ = ["prepare_log", "prepare_taxi", "prepare_yelp", "process_inbox", "run_study"]
 
 
 def _named_after(parameter: str) -> Callable[[], str]:
@@ -116,9 +116,10 @@ def _prepare_flow(kind: DumpKind[Any]) -> Flow[..., Any]:
     return flow(name=flow_name, flow_run_name=_named_after("paths"))(prepare_dump)
 
 
-# Each kind of dump has a flow `prepare_KIND` in this module. Type checkers are told of two.
+# Each kind of dump has a flow `prepare_KIND` in this module. Type checkers are told of these.
 PREPARE_FLOWS = {f"prepare_{name}": _prepare_flow(kind) for name, kind in KINDS.items()}
 globals().update(PREPARE_FLOWS)
+prepare_log: Flow[..., Any] = PREPARE_FLOWS["prepare_log"]
 prepare_taxi: Flow[..., Any] = PREPARE_FLOWS["prepare_taxi"]
 prepare_yelp: Flow[..., Any] = PREPARE_FLOWS["prepare_yelp"]
 

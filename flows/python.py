@@ -3,6 +3,7 @@
 import html
 import logging
 import os
+import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -14,9 +15,11 @@ import pandas as pd
 from etl.errors import InputError
 from etl.files import folder, storage
 from etl.kinds import KINDS
+from etl.options import LogOptions
 from etl.prepare import OUTPUTS
 from etl.prepare import check as check_dump
-from flows import pipeline, results
+from flows import pipeline, plans, results
+from flows.planning.question import Question
 from flows.report import standings
 from flows.report.choice import Choice
 from flows.runtime.cluster import ClusterOptions
@@ -99,7 +102,7 @@ def run(
         scheduler: the address or the client of a Dask cluster.
         cache: where prepared dumps are kept.
         figures: whether the report in `out` gets its figures.
-        dumps: `taxi=PATH` or `yelp=PATH`.
+        dumps: `taxi=PATH`, `yelp=PATH` or `log=PATH`.
 
     Raises:
         InputError: for all bad input, with the command's message.
@@ -140,7 +143,7 @@ def audit(
 
 def prepare(
     kind: str,
-    paths: Path | Sequence[Path],
+    paths: pd.DataFrame | Path | Sequence[Path],
     *,
     out: Path | None = None,
     processes: int | None = None,
@@ -152,13 +155,66 @@ def prepare(
     if kind not in KINDS:
         raise InputError(f"unknown kind {kind!r}; {suggest(str(kind), list(KINDS))}")
     rules, home = validate(KINDS[kind].options, options, _argument), _absolute(out)
-    files = [storage.absolute(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
-    check_dump(kind, files, rules)
-    work = partial(pipeline.prepare_dataset, kind, files, rules, home)
-    prepared = launch(work, home, OUTPUTS, _cluster(processes, scheduler, cache), _Warnings())
+    with _files(paths, cache if scheduler else None) as files:
+        check_dump(kind, files, rules)
+        work = partial(pipeline.prepare_dataset, kind, files, rules, home)
+        prepared = launch(work, home, OUTPUTS, _cluster(processes, scheduler, cache), _Warnings())
     workers: pd.DataFrame = storage.read_parquet(prepared.workers).to_pandas()
     workers.attrs["quality"] = prepared.quality
     return workers
+
+
+class Plan(dict[str, Any]):
+    """What plan.json holds. It shows itself as its sentence and its table."""
+
+    def __repr__(self) -> str:
+        from flows.report.plan import HIRED_ONLY, table
+
+        return f"{self['sentence']}\n\n{table(self).to_string(index=False)}\n\n{HIRED_ONLY}"
+
+
+def plan(
+    log: pd.DataFrame | Path | Sequence[Path],
+    *,
+    price: float,
+    k: int,
+    bidders: int,
+    budget: float | None = None,
+    target: float | None = None,
+    out: Path | None = None,
+    seed: int = 0,
+    processes: int | None = None,
+    scheduler: "str | Client | None" = None,
+    cache: Path | None = None,
+    **options: Any,
+) -> Plan:
+    """`caci plan`, whose flags such as `worker`, `outcome` and `contexts` are the `options`.
+
+    Without `out` nothing is kept. With it, `Campaign.init(DIR, plan=out)` starts the campaign.
+    """
+    from flows.planning.job import make_plan
+
+    rules, home = validate(LogOptions, options, _argument), _absolute(out)
+    asked = {"price": price, "k": k, "bidders": bidders, "budget": budget, "target": target, "seed": seed}
+    question = Question.checked(asked, _argument)
+    if scheduler is not None and cache is None and (out is None or isinstance(log, pd.DataFrame)):
+        raise InputError("with a scheduler, give a cache that its processes can reach")
+    with ExitStack() as stack:
+        if cache is None and scheduler is None:
+            cache = stack.enter_context(tempfile.TemporaryDirectory())
+        files = stack.enter_context(_files(log, cache if scheduler else None))
+        check_dump("log", files, rules)
+        work = partial(make_plan, files, rules, question, home)
+        return Plan(launch(work, home, plans.FILES, _cluster(processes, scheduler, cache), _Warnings()).content)
+
+
+@contextmanager
+def _files(paths: pd.DataFrame | Path | Sequence[Path], folder: Path | None) -> Iterator[list[str]]:
+    if isinstance(paths, pd.DataFrame):
+        with frames.as_file(paths, _absolute(folder)) as path:
+            yield [path]
+    else:
+        yield [storage.absolute(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
 
 
 @contextmanager

@@ -21,9 +21,10 @@ class DumpKind(ABC, Generic[Options]):
         name: as in `caci prepare NAME`, `--NAME PATH` and `kind = "NAME"`.
         summary: one line of help.
         options: the model of its flags and study keys.
-        contexts: all that its workers can have.
+        contexts: all that its workers can have; none if they are the user's to name.
         invented: the contexts, and "abilities", that the dump does not hold, each with how it is made up.
         drop_reasons: why a row that could be parsed may be dropped, each with a sentence for the report.
+        estimated: whether its abilities are estimates, with an `ability_sd`, which studies draw anew in each repeat.
         has_trace: whether it can give a row per worker and slot, which on-line experiments then use.
         layouts: those that its generator writes; the first is the default.
         stand_ins: by the name of a shipped study, the `size` and `layout` of the dump that is generated for it.
@@ -35,6 +36,7 @@ class DumpKind(ABC, Generic[Options]):
     contexts: ClassVar[tuple[str, ...]]
     drop_reasons: ClassVar[Mapping[str, str]]
     invented: ClassVar[Mapping[str, str]] = {}
+    estimated: ClassVar[bool] = False
     has_trace: ClassVar[bool] = False
     layouts: ClassVar[tuple[str, ...]]
     stand_ins: ClassVar[Mapping[str, Mapping[str, Any]]]

@@ -3,7 +3,7 @@
 import io
 import math
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,6 +20,7 @@ from etl.reading import delimited, listing, numbers
 from etl.reading import encoding as encodings
 from etl.reading.archives import Walk
 from etl.reading.documents import Parquet, Sheet, Skipped, Text
+from etl.reading.rows import split_rows
 
 _TOTALS = {"total", "totals", "grand_total", "sum", "合计", "总计"}
 
@@ -35,7 +36,7 @@ class Table:
 
     Attributes:
         refused: None, if a bad value is an error. Otherwise it gathers the first cause found in each bad row.
-        broken: in a table that gathers them, the places and causes of the lines that are no row.
+        broken: in a table that gathers them, the numbers of the lines that are no row, and why.
     """
 
     def __init__(
@@ -45,7 +46,7 @@ class Table:
         self.columns = tuple(name for name in names if name)
         self._names, self._columns, self._rows, self._source = names, columns, rows, source
         self.refused: dict[int, str] | None = None
-        self.broken: list[tuple[str, str]] = []
+        self.broken: list[tuple[int, str]] = []
 
     def __len__(self) -> int:
         return self._rows
@@ -55,9 +56,10 @@ class Table:
             return f"{self.path}, row {row + 1}"
         return f"{self.path}, {'row' if self._source.sheet else 'line'} {self._source.lines[row]}"
 
-    def line(self, row: int) -> int | None:
-        """Where the row starts, in a text file."""
-        return int(self._source.lines[row]) if self._source and not self._source.sheet else None
+    @property
+    def lines(self) -> NDArray[np.int64]:
+        """Where each row starts, from 1. In a file that is not text, its number."""
+        return self._source.lines if self._source else np.arange(1, len(self) + 1)
 
     def refuse(self, row: int, cause: str, kind: type[InputError] = InputError) -> None:
         if self.refused is None:
@@ -74,6 +76,10 @@ class Table:
         if pa.types.is_string(values.type):
             return not pc.max(pc.binary_length(values)).as_py()
         return bool(values.null_count == len(values))
+
+    def holds_text(self, name: str) -> bool:
+        kind = self._values(name).type
+        return not (pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind))
 
     def text(self, name: str) -> Any:
         """A column as an Arrow string array. An empty cell is ""."""
@@ -105,9 +111,9 @@ class Table:
             most: the largest value that makes sense, which shows whether 4.100 could mean 4100.
         """
         mark, found = self._decimal_mark(name, most), None
-        if mark == ".":
+        if mark:
             with suppress(pa.ArrowException):
-                found = self._values(name).cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
+                found = _plain_numbers(self._values(name), mark)
         if found is None:
             texts = self.text(name).to_pylist()
             spelling = numbers.Spelling(mark, percent, currency)
@@ -150,6 +156,20 @@ class Table:
         return self._columns[self._names.index(name)]
 
 
+def _plain_numbers(values: Any, mark: str) -> NDArray[np.float64] | None:
+    """The fast way, where every cell is blank or a bare number with this decimal mark. Raises Arrow's errors."""
+    if mark == ",":
+        if pc.match_substring(values, ".").true_count:
+            return None
+        values = pc.replace_substring(values, ",", ".")
+    try:
+        found = values.cast(pa.float64())
+    except pa.ArrowInvalid:
+        blank = pc.is_in(pc.ascii_lower(values), pa.array(numbers.BLANKS, pa.string()))
+        found = pc.if_else(blank, pa.scalar(None, values.type), values).cast(pa.float64())
+    return np.asarray(found.to_numpy(zero_copy_only=False, writable=True))
+
+
 def read_table(
     path: str, required: Sequence[str], *, needed: Callable[[str], bool] = bool, lenient: bool = False
 ) -> Table:
@@ -165,7 +185,7 @@ def read_table(
     for document in Walk(files[0]):
         if isinstance(document, Skipped):
             reasons.append(document.reason)
-        elif isinstance(document, Sheet) and not _header_with(document, required, len(set(required))):
+        elif isinstance(document, Sheet) and not header_with(document, required, len(set(required))):
             other_sheets.append(document)
         elif tables:
             several = "sheets with these columns" if isinstance(document, Sheet) else "files"
@@ -175,7 +195,7 @@ def read_table(
         else:
             tables.append(_text(document, required, lenient))
     if other_sheets and not tables:
-        raise _no_header(max(other_sheets, key=lambda sheet: bool(_header_with(sheet, required, 1))), required)
+        raise no_header(max(other_sheets, key=lambda sheet: bool(header_with(sheet, required, 1))), required)
     if not tables:
         raise InputError(f"{path}: is {(reasons or ['empty'])[-1]}; a table with {', '.join(required)} is needed")
     tables[0].refused = {} if lenient else None
@@ -184,7 +204,7 @@ def read_table(
 
 def arrow_table(place: str, table: Any, required: Sequence[str], *, lenient: bool = False) -> Table:
     """The same for an Arrow table."""
-    names = _spelled_as([delimited.normal_name(name) for name in table.column_names], required)
+    names = spelled_as([delimited.normal_name(name) for name in table.column_names], required)
     if not set(required) <= set(names):
         raise _lacking(place, names, required)
     result = Table(place, names, [column.combine_chunks() for column in table.columns], len(table))
@@ -192,7 +212,7 @@ def arrow_table(place: str, table: Any, required: Sequence[str], *, lenient: boo
     return result
 
 
-def _spelled_as(names: list[str], required: Sequence[str]) -> list[str]:
+def spelled_as(names: list[str], required: Sequence[str]) -> list[str]:
     """Take WorkerID for worker_id."""
     spelling = {name.replace("_", ""): name for name in required}
     return [spelling.get(name.replace("_", ""), name) for name in names]
@@ -204,7 +224,7 @@ def _lacking(place: str, names: list[str], required: Sequence[str]) -> InputErro
 
 
 def _parquet(document: Parquet, required: Sequence[str], needed: Callable[[str], bool]) -> Table:
-    names = _spelled_as([delimited.normal_name(name) for name in document.schema.names], required)
+    names = spelled_as([delimited.normal_name(name) for name in document.schema.names], required)
     if not set(required) <= set(names):
         raise _lacking(document.place, names, required)
     if document.rows > MAX_WORKERS:
@@ -214,34 +234,42 @@ def _parquet(document: Parquet, required: Sequence[str], needed: Callable[[str],
     return Table(document.place, names, columns, document.rows)
 
 
-def _header_with(document: Text, required: Sequence[str], least: int) -> delimited.Header | None:
+def header_with(document: Text, required: Sequence[str], least: int) -> delimited.Header | None:
     return delimited.find_header(
-        document.head, document.decode, lambda names: len(set(required) & set(_spelled_as(names, required))) >= least
+        document.head, document.decode, lambda names: len(set(required) & set(spelled_as(names, required))) >= least
     )
 
 
-def _no_header(document: Text, required: Sequence[str]) -> InputError:
-    if nearest := _header_with(document, required, 1):
-        return _lacking(f"{document.place}, line {nearest.lines}", _spelled_as(nearest.names, required), required)
+def no_header(document: Text, required: Sequence[str]) -> InputError:
+    if nearest := header_with(document, required, 1):
+        return _lacking(f"{document.place}, line {nearest.lines}", spelled_as(nearest.names, required), required)
     return InputError(f"{document.place}: no header names the columns {', '.join(required)}")
 
 
 def _text(document: Text, required: Sequence[str], lenient: bool) -> Table:
-    if not (header := _header_with(document, required, len(set(required)))):
-        raise _no_header(document, required)
-    body, broken = _body(document, header), list[tuple[str, str]]()
+    if not (header := header_with(document, required, len(set(required)))):
+        raise no_header(document, required)
+    table = text_table(document, header, _body(document, header), required, lenient=lenient)
+    if len(table) > 1 and delimited.normal_name(table._columns[0][-1].as_py()) in _TOTALS:
+        raise InputError(f"{table.place(len(table) - 1)}: is a row of totals; delete it")
+    return table
+
+
+def text_table(
+    document: Text, header: delimited.Header, body: bytes, required: Sequence[str], *, lenient: bool
+) -> Table:
+    """Of the UTF-8 lines in `body`, which are numbered on from the header's."""
+    broken = list[tuple[int, str]]()
 
     def refuse(line: int, cause: str) -> None:
         if not lenient:
             raise InputError(f"{document.place}, line {line}: {cause}")
-        broken.append((f"{document.place}, line {line}", cause))
+        broken.append((line, cause))
 
-    columns, lines = _regular_rows(body, header) or _any_rows(body, header, refuse)
+    columns, lines = split_rows(body, header, refuse)
     source = _TextSource(header, lines, document if isinstance(document, Sheet) else None)
-    table = Table(document.place, _spelled_as(header.names, required), columns, len(lines), source)
-    table.broken = broken
-    if len(table) > 1 and delimited.normal_name(columns[0][-1].as_py()) in _TOTALS:
-        raise InputError(f"{table.place(len(table) - 1)}: is a row of totals; delete it")
+    table = Table(document.place, spelled_as(header.names, required), columns, len(lines), source)
+    table.broken, table.refused = broken, {} if lenient else None
     return table
 
 
@@ -259,63 +287,3 @@ def _body(document: Text, header: delimited.Header) -> bytes:
     except UnicodeDecodeError as error:
         line = header.lines + content.count(b"\n", 0, error.start) + 1
         raise InputError(f"{document.place}, line {line}: is not {encoding} like the rest; save it as UTF-8") from None
-
-
-def _regular_rows(body: bytes, header: delimited.Header) -> tuple[list[Any], NDArray[np.int64]] | None:
-    """The fast way, for a table with a full row on every line and no quote inside a value."""
-    from pyarrow import csv
-
-    if header.separator not in ",;\t" or body.count(b'"') % 2 or b"```" in body or not all(header.names):
-        return None
-    names = [str(index) for index in range(len(header.names))]
-    try:
-        table = csv.read_csv(
-            pa.BufferReader(body),
-            csv.ReadOptions(column_names=names, use_threads=False),
-            csv.ParseOptions(delimiter=header.separator, ignore_empty_lines=False),
-            csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
-        )
-    except pa.ArrowInvalid:
-        return None
-    columns = [pc.utf8_trim_whitespace(column).combine_chunks() for column in table.columns]
-    odd = pc.min(pc.binary_length(columns[0])).as_py() == 0 or header.names[0].encode() in body.lower()
-    odd |= b'"' in body and any(pc.match_substring(column, '"').true_count for column in columns)
-    if odd or len(table) != body.count(b"\n"):
-        return None
-    return columns, np.arange(len(table), dtype=np.int64) + header.lines + 1
-
-
-def _any_rows(
-    body: bytes, header: delimited.Header, refuse: Callable[[int, str], None]
-) -> tuple[list[Any], NDArray[np.int64]]:
-    width = max(index for index, name in enumerate(header.names) if name) + 1
-    chunks = (chunk.split("\n")[:-1] for chunk in _in_chunks(body))
-    columns: list[list[Any]] = [[pa.array([], pa.string())] for _ in range(width)]
-    lines, first = [], header.lines + 1
-    for found, used in delimited.records(
-        chunks, header.separator, lambda fields: len(fields) >= width and not any(fields[len(header.names) :])
-    ):
-        rows = []
-        for line, fields in found:
-            if fields is None:
-                wanted = f"{width} fields separated by {delimited.SEPARATORS[header.separator]}"
-                refuse(first + line, f"does not have the header's {wanted}, or a quote is out of place")
-            elif any(fields[width:]) and header.separator == ",":
-                refuse(first + line, "has a value in a column without a name")
-            elif not _repeats_header(fields, header) and not fields[0].startswith("```"):
-                rows.append(fields)
-                lines.append(first + line)
-        for index, column in enumerate(columns):
-            column.append(pa.array([fields[index] for fields in rows], pa.string()))
-        first += used
-    return [pa.concat_arrays(column) for column in columns], np.array(lines, np.int64)
-
-
-def _repeats_header(fields: list[str], header: delimited.Header) -> bool:
-    return all(delimited.normal_name(field) == name for field, name in zip(fields, header.names, strict=False))
-
-
-def _in_chunks(body: bytes) -> Iterator[str]:
-    stream = io.BytesIO(body)
-    while chunk := stream.read(2**20) + stream.readline():
-        yield chunk.decode()

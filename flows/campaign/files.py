@@ -124,7 +124,7 @@ class SetAside(NamedTuple):
     def of(cls, table: Table, directory: str, kind: str) -> "SetAside":
         ids = table.text("worker_id")
         rows = [[ids[row].as_py(), table.place(row), cause] for row, cause in sorted((table.refused or {}).items())]
-        rows += [["", place, cause] for place, cause in table.broken]
+        rows += [["", f"{table.path}, line {line}", cause] for line, cause in table.broken]
         name = f"{kind}-{digest.of_values(rows)[:8]}.csv"
         folder = database.path_of(directory).rpartition("/")[0]
         return cls(Rows(("worker_id", "place", "reason"), rows), storage.join(folder, "set-aside", name))

@@ -49,10 +49,12 @@ def forget(directory: str, worker: str, spared: Collection[str] = ()) -> tuple[s
         for spelling in spellings:
             done = _from_file(directory, path, spelling)
             edited, stuck = edited + [str(path)] * (done is True), stuck + [str(path)] * (done is False)
-    said = f"Removed the worker from {hires} hires" + "".join(f", from {path}" for path in edited)
+    said = f"Removed the worker from {hires} rows of the ledger" + "".join(f", from {path}" for path in edited)
     if stuck:
         raise UneditableError(f"{said}. These files cannot be edited, and still name the worker: {', '.join(stuck)}")
-    return said, warnings + ["no hire has this id; it was forgotten before, or is spelled otherwise"] * (not hires)
+    return said, warnings + ["the ledger does not have this id; it was forgotten before, or is spelled otherwise"] * (
+        not hires
+    )
 
 
 def _from_ledger(directory: str, spellings: set[str]) -> tuple[int, list[str]]:
@@ -72,7 +74,7 @@ def _from_ledger(directory: str, spellings: set[str]) -> tuple[int, list[str]]:
         warnings.append(
             f"{awaited} of their offers are still open; `export` shows the names under which to settle them"
         )
-    return hires, warnings
+    return hires + rows["history"] + rows["losers"], warnings
 
 
 def _delete(db: sqlite3.Connection, table: str, condition: str, values: list[str]) -> int:
@@ -123,15 +125,13 @@ def _without_rows(path: Path, content: bytes, worker: str) -> bytes | None:
     except InputError:
         return None if len(worker) >= _SHORTEST_SOUGHT and sought.search(content) else content
     lines = content.splitlines(keepends=True)
-    gone = {(table.line(row) or 0) - 1 for row in rows}
-    for place, _ in table.broken:
-        broken = int(place.rpartition(" ")[2]) - 1
-        gone |= {broken} if broken < len(lines) and sought.search(lines[broken]) else set()
+    gone = set((table.lines[rows] - 1).tolist())
+    gone |= {line - 1 for line, _ in table.broken if line <= len(lines) and sought.search(lines[line - 1])}
     if content.startswith(b"PAR1") and rows:
         whole = pq.read_table(io.BytesIO(content))
         pq.write_table(whole.filter([row not in rows for row in range(len(whole))]), cleaned := io.BytesIO())
         return cleaned.getvalue()
     with suppress(IndexError):  # a packed file has other lines
-        if all(at >= 0 and sought.search(lines[at]) and lines[at].count(b'"') % 2 == 0 for at in gone):
+        if all(sought.search(lines[at]) and lines[at].count(b'"') % 2 == 0 for at in gone):
             return b"".join(line for at, line in enumerate(lines) if at not in gone)
     return None

@@ -14,6 +14,7 @@ import numpy as np
 
 from flows.campaign import books, database
 from mechanisms import MechanismError
+from mechanisms.adaptive.history import History
 from mechanisms.live.ids import as_names, identities
 from mechanisms.live.run import LiveRun
 from mechanisms.live.state import damaged
@@ -68,9 +69,19 @@ def show(run: LiveRun, hires: Sequence[Sequence[Any]]) -> None:
     run.learn(ids, places, np.array(exploring, bool), np.array(rewards, np.float64), np.array(bids))
 
 
+def show_history(db: sqlite3.Connection, run: LiveRun) -> None:
+    """That of the plan from which the campaign started, if it did."""
+    if rows := db.execute("SELECT worker_id, contexts, tasks, total FROM history ORDER BY rowid").fetchall():
+        prior = json.loads(db.execute("SELECT declared FROM campaign").fetchone()[0])["prior"]
+        workers, contexts, *counts = zip(*rows, strict=True)
+        places = np.frombuffer(b"".join(contexts), _RECORD).reshape(len(rows), -1).copy()
+        tasks, totals = np.array(counts, np.float64)
+        run.learn_history(History(identities(np.array(workers, object)), places, tasks, totals, **prior))
+
+
 def learn_again(db: sqlite3.Connection, run: LiveRun) -> list[str]:
     """Save a new mechanism that has been shown the rewards as they now stand, in their order. Returns warnings."""
-    fresh = run.unlearned()
+    show_history(db, fresh := run.unlearned())
     rewards = db.execute(
         "SELECT min(number), batch, after_round, worker_id, contexts, rank IS NULL, hires.reward, bid"
         " FROM outcomes JOIN hires USING (round, place)"

@@ -4,12 +4,14 @@ import math
 import sqlite3
 from collections.abc import Sequence
 from dataclasses import asdict
+from decimal import Decimal
 from typing import Any, Literal
 
 from etl import contexts as grammar
 from etl import limits
 from etl.errors import InputError
 from etl.files import storage
+from flows import plans
 from flows.campaign import books, database, hiring, learner, outputs
 from flows.campaign.books import Declared
 from flows.campaign.outputs import Rows
@@ -22,21 +24,40 @@ Book = Literal["hires", "money", "outcomes"]
 UNIT = 0.0001
 
 
-def init(directory: str, contexts: Sequence[str] | None, **given: Any) -> tuple[Declared, list[str]]:
-    """`given` holds fields of `Terms`, or None for those left out. Also returns warnings."""
-    terms: dict[str, Any] = {"mechanism": "adaptive", "unit": UNIT}
-    terms |= {name: value for name, value in given.items() if value is not None}
-    for name, value in {"budget": terms.get("budget"), "k": terms.get("k"), "contexts": contexts}.items():
+def init(
+    directory: str, contexts: Sequence[str] | None, plan: str | None = None, **given: Any
+) -> tuple[Declared, list[str]]:
+    """`given` holds fields of `Terms`, or None for those left out; they go before the plan's. Also returns warnings."""
+    terms = {name: value for name, value in given.items() if value is not None}
+    if start := plan and plans.open_plan(plan):
+        if contexts is not None:
+            raise InputError("--contexts cannot be given with --from, because the plan's history has its own")
+        is_auction = "bid_max" in terms and "price" not in terms
+        terms = {name: value for name, value in start.terms.items() if name != "price" or not is_auction} | terms
+    for name, value in {"budget": terms.get("budget"), "k": terms.get("k"), "contexts": start or contexts}.items():
         if value is None:
-            raise InputError(f"--{name} is needed to start a campaign")
+            raise InputError(f"--{name} is needed to start a campaign, unless it is --from a plan")
     if terms.setdefault("bid_max", terms.get("price")) is None:
         raise InputError("give --bid-max for an auction, or --price to pay everyone the same")
-    if len(axes := grammar.parse(contexts or [], "--contexts")) > limits.MAX_DIMS:
+    if len(axes := start.axes if start else grammar.parse(contexts or [], "--contexts")) > limits.MAX_DIMS:
         raise InputError(f"--contexts: {len(axes)} contexts are more than the limit of {limits.MAX_DIMS}")
+    terms.setdefault("mechanism", "adaptive")
+    finest = Decimal(repr(terms.get("price", UNIT))).as_tuple().exponent  # a price may have more decimals than usual
+    terms.setdefault("unit", min(UNIT, float(f"1e{finest}")) if isinstance(finest, int) else UNIT)
     declared = Declared(Terms(dims=len(axes), levels=grammar.parts_of(axes), **terms), axes)
     run, warnings = LiveRun(declared.terms), _doubts(declared.terms)
     saved = {"terms": declared.terms.saved(), "contexts": list(map(asdict, axes)), "units": run.budget}
-    with database.creating(directory, saved) as db:
+    with database.creating(directory, saved | ({"prior": start.prior} if start else {})) as db:
+        if start:
+            rows = zip(
+                start.ids,
+                map(bytes, start.contexts.astype("<f8")),
+                start.tasks.tolist(),
+                start.totals.tolist(),
+                strict=True,
+            )
+            db.executemany("INSERT INTO history VALUES (?, ?, ?, ?)", rows)
+            learner.show_history(db, run)
         learner.save(db, run, observed=True)
     return declared, warnings
 

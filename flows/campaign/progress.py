@@ -42,9 +42,10 @@ def _by_round(db: sqlite3.Connection, declared: Declared) -> pd.DataFrame:
 def _learned(db: sqlite3.Connection, declared: Declared) -> list[Effect]:
     """From the rewards since the crowd last changed."""
     run = learner.load(db)
-    query = "SELECT contexts, reward FROM hires WHERE reward IS NOT NULL AND contexts != '' AND round >= ?"
+    query = "SELECT contexts, reward, worker_id FROM hires WHERE reward IS NOT NULL AND contexts != '' AND round >= ?"
     if not (rows := db.execute(f"{query} ORDER BY round DESC LIMIT ?", [run.changed_in or 0, _MOST_HIRES]).fetchall()):
         return []
     contexts, rewards = np.array([json.loads(row[0]) for row in rows]), np.array([row[1] for row in rows])
     model = run.ability_at if run.ability_at(contexts[:1]) is not None else None
-    return effects(declared.contexts, contexts, rewards, model)
+    person = pd.factorize(np.array([row[2] for row in rows], object))[0]
+    return effects(declared.contexts, contexts, rewards, np.ones(len(rows)), person, model)

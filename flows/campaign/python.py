@@ -37,6 +37,7 @@ class Campaign:
         cls,
         directory: Path,
         *,
+        plan: Path | None = None,
         budget: float | None = None,
         k: int | None = None,
         contexts: str | Sequence[str] | None = None,
@@ -51,7 +52,7 @@ class Campaign:
         alpha: float | None = None,
         granularity: int | None = None,
     ) -> Self:
-        """Start one. The arguments and their defaults are the flags of `caci campaign init`."""
+        """Start one. The arguments and their defaults are the flags of `caci campaign init`; `plan` is --from."""
         amounts = {
             "budget": budget,
             "bid_max": bid_max,
@@ -65,7 +66,15 @@ class Campaign:
         given |= {name: operator.index(value) for name, value in counts.items() if value is not None}
         entries = contexts.split(",") if isinstance(contexts, str) else contexts
         with _as_input_errors():
-            _warn(ledger.init(os.fspath(directory), entries, mechanism=mechanism, **given)[1])
+            _warn(
+                ledger.init(
+                    os.fspath(directory),
+                    entries,
+                    None if plan is None else os.fspath(plan),
+                    mechanism=mechanism,
+                    **given,
+                )[1]
+            )
         return cls(directory)
 
     @overload

@@ -11,7 +11,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from flows.cli import cache, campaigns, data, studies
+from flows.cli import cache, campaigns, data, plans, studies
 from flows.cli.console import complain
 
 app = typer.Typer(
@@ -23,6 +23,7 @@ app = typer.Typer(
 )
 app.add_typer(studies.app)
 app.add_typer(data.app)
+app.add_typer(plans.app)
 app.add_typer(cache.app)
 app.add_typer(campaigns.app, name="campaign")
 

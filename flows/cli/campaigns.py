@@ -48,6 +48,9 @@ def init(
     expire_after: Annotated[
         int | None, typer.Option(metavar="N", help="An offer without an outcome is a no-show after N more rounds.")
     ] = None,
+    plan: Annotated[
+        str | None, typer.Option("--from", metavar="PLAN_DIR", help="Start from a plan's terms and its log.")
+    ] = None,
     mechanism: Annotated[
         str | None, typer.Option(help="An on-line one, named as in a study. Default: adaptive.")
     ] = None,
@@ -56,12 +59,13 @@ def init(
     alpha: Annotated[float, typer.Option(help="Sets the grid of a mechanism that has one.")] = 1.0,
     granularity: Annotated[int | None, typer.Option(help="Bins per context of that grid, instead of --alpha.")] = None,
 ) -> None:
-    """Start a campaign. It needs --budget, --k, --contexts, and --bid-max or --price."""
+    """Start a campaign. It needs --from, or else --budget, --k, --contexts, and --bid-max or --price."""
     from flows.campaign import ledger
 
     declared, warnings = ledger.init(
         directory,
         None if contexts is None else contexts.split(","),
+        plan,
         budget=budget,
         k=k,
         bid_max=bid_max,

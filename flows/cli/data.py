@@ -3,13 +3,12 @@
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
-from pydantic.fields import FieldInfo
 
 from etl.errors import InputError
 from etl.ingest.kind import DumpKind
 from etl.kinds import KINDS
 from flows.cli import console
-from flows.cli.flags import OUT, Cache, Count, NoTracking, Out, Scheduler, Wait, cluster_options, with_flags
+from flows.cli.flags import OUT, Cache, Count, NoTracking, Out, Scheduler, Wait, cluster_options, with_options
 from flows.cli.running import run_job
 from flows.validation import flag, validate
 
@@ -26,7 +25,7 @@ def _add_prepare_command(kind: DumpKind[Any]) -> None:
     """The command for one kind of dump, with a flag for each field of its options."""
 
     @prepare_app.command(kind.name, help=kind.summary)
-    @with_flags({name: _help(field) for name, field in kind.options.model_fields.items()}, "VALUE")
+    @with_options(kind.options)
     def command(
         paths: Annotated[list[str], typer.Argument(metavar="PATH...", help="Files, folders, globs or archives.")],
         out: Annotated[str | None, OUT] = None,
@@ -65,10 +64,6 @@ def _add_prepare_command(kind: DumpKind[Any]) -> None:
         console.say(
             f"Workers: {prepared.size:,} ({prepared.source} data), with contexts {contexts}, in {prepared.workers}"
         )
-
-
-def _help(field: FieldInfo) -> str:
-    return f"{field.description}" if field.default is None else f"{field.description} Default: {field.default}."
 
 
 def _counted(what: str, counts: dict[str, Any]) -> str:

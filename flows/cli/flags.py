@@ -10,6 +10,8 @@ from etl.durations import parse_duration
 from etl.errors import InputError
 
 if TYPE_CHECKING:
+    from pydantic import BaseModel
+
     from flows.runtime.cluster import ClusterOptions
 
 Command = Callable[..., None]
@@ -69,15 +71,25 @@ def with_flags(helps: Mapping[str, str], metavar: str) -> Callable[[Command], Co
         added = [
             inspect.Parameter(
                 name,
-                inspect.Parameter.POSITIONAL_OR_KEYWORD,
+                inspect.Parameter.KEYWORD_ONLY,
                 default=None,
                 annotation=Annotated[str | None, typer.Option(metavar=metavar, help=text)],
             )
             for name, text in helps.items()
         ]
-        command.__signature__ = inspect.Signature([*fixed[:2], *added, *fixed[2:]])  # type: ignore[attr-defined]
+        named = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in fixed]
+        command.__signature__ = inspect.Signature([*named[:2], *added, *named[2:]])  # type: ignore[attr-defined]
         command.__annotations__.update({parameter.name: parameter.annotation for parameter in added})
         del command.__annotations__[rest.name]
         return command
 
     return decorate
+
+
+def with_options(model: "type[BaseModel]") -> Callable[[Command], Command]:
+    """A flag for each field of a kind of dump's options."""
+    helps = {
+        name: f"{field.description}" + f" Default: {field.default}." * (field.default is not None)
+        for name, field in model.model_fields.items()
+    }
+    return with_flags(helps, "VALUE")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from etl.contexts import Context
-from mechanisms.kernels.arrays import Floats
+from mechanisms.kernels.arrays import Floats, Ints
 from mechanisms.workers import level_of
 
 OTHER = "other or blank"
@@ -53,10 +53,16 @@ def _at(place: float | str) -> str:
 
 
 def effects(
-    axes: Sequence[Context], contexts: Floats, rewards: Floats, model: Callable[[Floats], Floats | None] | None
+    axes: Sequence[Context],
+    contexts: Floats,
+    totals: Floats,
+    tasks: Floats,
+    person: Ints,
+    model: Callable[[Floats], Floats | None] | None,
 ) -> list[Effect]:
-    """`contexts` has shape (rows, dims) and is scaled. Rows count as independent. The strongest comes first."""
+    """Each row has scaled contexts, so many tasks of one person, and their total reward. The strongest is first."""
     found, sample = [], contexts[:: len(contexts) // _SAMPLED + 1]
+    usual = float(np.var(totals / tasks)) + 1e-4
     for column, axis in enumerate(axes):
         values = contexts[:, column]
         if axis.levels:
@@ -65,12 +71,11 @@ def effects(
             group = np.searchsorted(distinct, values)
         else:
             group = np.searchsorted(np.quantile(values, np.arange(1, _BINS) / _BINS), values)
-        members = [group == number for number in np.unique(group)]
-        middles, counts = np.array([np.median(values[rows]) for rows in members]), [int(rows.sum()) for rows in members]
-        # A small group's own variance says little, so the whole's is mixed in.
-        variances = [
-            (rewards[rows].var() * rows.sum() + 4 * rewards.var() + 1e-3) / (rows.sum() + 4) for rows in members
-        ]
+        members = [np.flatnonzero(group == number) for number in np.unique(group)]
+        middles = np.array([np.quantile(values[rows], 0.5, method="lower") for rows in members])
+        means, halves = zip(
+            *(_mean_of(totals[rows], tasks[rows], person[rows], usual) for rows in members), strict=True
+        )
         grid = middles if axis.levels else np.linspace(np.quantile(values, 0.02), np.quantile(values, 0.98), _STEPS)
         curve = None
         if model is not None:
@@ -78,7 +83,17 @@ def effects(
             along = np.arange(len(grid), dtype=np.float64) if axis.levels else axis.unscaled(grid)
             curve = along.tolist(), [float(np.mean(np.asarray(model(rows)))) for rows in held]
         names = [(*axis.levels, OTHER)[level] for level in level_of(middles, axis.parts)] if axis.levels else None
-        means, halves = [float(rewards[rows].mean()) for rows in members], 1.96 * np.sqrt(np.divide(variances, counts))
-        places = names or axis.unscaled(middles).tolist()
-        found.append(Effect(axis.name, axis.log, places, means, halves.tolist(), counts, curve))
+        places, counts = names or axis.unscaled(middles).tolist(), list(map(len, members))
+        found.append(Effect(axis.name, axis.log, places, list(means), list(halves), counts, curve))
     return sorted(found, key=lambda effect: -effect.span * effect.is_clear)
+
+
+def _mean_of(totals: Floats, tasks: Floats, person: Ints, usual: float) -> tuple[float, float]:
+    """And the half-width of its interval, in which one person's tasks count as one draw.
+
+    A few people's own variance says little, so the `usual` one is mixed in.
+    """
+    mean, who = float(totals.sum() / tasks.sum()), np.unique(person, return_inverse=True)[1]
+    people = int(who.max()) + 1
+    own = (np.bincount(who, totals - mean * tasks) ** 2).sum() / tasks.sum() ** 2 * people
+    return mean, 1.96 * math.sqrt((own * people + 4 * usual) / (people + 3) / people)

@@ -78,6 +78,7 @@ class Capacity:
     rows: int
     has_costs: bool
     has_bids: bool
+    has_deviations: bool
     thinly_known: float | None  # the share of abilities that rest on one or two outcomes; None without counts
 
 
@@ -86,6 +87,7 @@ class LoadedTable:
     crowd: TableCrowd
     ids: Any  # an Arrow array of text, by person
     capacity: Capacity
+    ability_sd: Floats | None
 
 
 @dataclass(frozen=True)
@@ -122,7 +124,7 @@ class WorldSpec:
             crowd = _with_contexts(self.origin, self.contexts)
             if self.abilities == "estimated":
                 rng = np.random.default_rng(stream_key(self.seed, "abilities"))
-                drawn = rng.beta(*_posterior(self.origin, self.contexts))[crowd.review_sets[1]]
+                drawn = _drawn_abilities(self.origin, self.contexts, rng)
                 crowd = replace(crowd, ability=drawn, reviews=None, good_reviews=None)
         market = self.bids, self.costs, self.cost_tie, self.drift, self.drift_slot, self.min_pay
         return World(crowd, self.setting, self.size, self.k, self.seed, self.bid_max, *market)
@@ -148,9 +150,10 @@ def load(table: TableSource) -> LoadedTable:
     crowd = TableCrowd(**ordered, levels=parts_of(workers.axes))
     sizes = available(crowd, "offline") or 0, available(crowd, "online") or 0, len(person)
     thin = None if crowd.reviews is None else float((crowd.reviews <= 2).mean())
-    given = crowd.cost is not None, crowd.bid is not None
+    given = crowd.cost is not None, crowd.bid is not None, workers.ability_sd is not None
     axes = {axis.name: axis for axis in workers.axes}
-    return LoadedTable(crowd, ids, Capacity(axes, workers.usual, workers.possible, *sizes, *given, thin))
+    deviations = workers.ability_sd if rows is None or workers.ability_sd is None else workers.ability_sd[rows]
+    return LoadedTable(crowd, ids, Capacity(axes, workers.usual, workers.possible, *sizes, *given, thin), deviations)
 
 
 @lru_cache(maxsize=1)
@@ -163,15 +166,27 @@ def _with_contexts(table: TableSource, contexts: tuple[str, ...]) -> TableCrowd:
     return replace(crowd, contexts=crowd.contexts.take(columns, axis=1), levels=levels)
 
 
+def _drawn_abilities(table: TableSource, contexts: tuple[str, ...], rng: np.random.Generator) -> Floats:
+    from etl.abilities.estimate import beta_draw
+
+    loaded = load(table)
+    if loaded.ability_sd is not None:
+        return beta_draw(loaded.crowd.ability, loaded.ability_sd, rng)
+    return beta_draw(*_estimated(table, contexts), rng)[loaded.crowd.review_sets[1]]
+
+
 @lru_cache(maxsize=1)
-def _posterior(table: TableSource, contexts: tuple[str, ...]) -> tuple[Floats, Floats]:
-    """Of each of the table's sets of reviews."""
-    from mechanisms.simulation.abilities import estimate
+def _estimated(table: TableSource, contexts: tuple[str, ...]) -> tuple[Floats, Floats]:
+    """The mean and the standard deviation of the ability behind each of the table's sets of reviews."""
+    from etl.abilities.estimate import Estimate, Records
 
     crowd = _with_contexts(table, contexts)
     counts, set_of_row = crowd.review_sets
-    rows = np.unique(set_of_row, return_index=True)[1]
-    return estimate(crowd.contexts[rows], crowd.levels, counts[:, 0], counts[:, 1])
+    order = np.random.default_rng(0).permutation(len(counts))  # the fit takes the first ones
+    rows, (reviews, good) = np.unique(set_of_row, return_index=True)[1][order], counts[order].T.astype(np.float64)
+    records = Records(people := np.arange(len(order)), crowd.contexts[rows], reviews, good, good)
+    mean, deviation = Estimate(records, crowd.levels or (0,) * len(contexts)).moments(records, people)
+    return mean[back := order.argsort()].round(6), deviation[back].round(6)
 
 
 def capacity(table: TableSource) -> Capacity:

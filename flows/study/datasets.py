@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field, StrictInt, create_model, field_serializer, field_validator
 
 from etl import generate, limits, prepare
-from etl.contexts import parse, plain_name
+from etl.contexts import Context, parse, plain_name
 from etl.errors import InputError
 from etl.files import folder, storage
 from etl.files.cache import STAND_INS, key_of
@@ -46,6 +46,8 @@ class PreparedDataset:
     @property
     def scales(self) -> list[str]:
         """The ranges and levels of its contexts, declared or inferred, unless they are used as they are."""
+        if self.quality and "scales" in self.quality:
+            return list(self.quality["scales"])
         axes = (axis for offer in self.capacities.values() for axis in offer.contexts.values())
         return list(dict.fromkeys(str(axis) for axis in axes if not axis.bare))
 
@@ -143,8 +145,8 @@ class DumpDataset(Dataset):
         return self.path or []
 
     @property
-    def possible_contexts(self) -> tuple[str, ...]:
-        return KINDS[self.kind].contexts
+    def possible_contexts(self) -> tuple[str, ...] | None:
+        return KINDS[self.kind].contexts or None
 
     @property
     def options(self) -> DumpOptions:
@@ -168,10 +170,13 @@ class DumpDataset(Dataset):
         paths, trace = self.path or [self._stand_in(cache, listener, processes)], "online" in settings
         prepared = prepare.prepare(self.kind, paths, self.options, cache=cache, processes=processes, trace=trace)
         announce(prepared, listener, f"{name}: ")
+        # Its numbers are scaled already, but its categories are text.
+        axes = (Context(**axis) for axis in prepared.quality.get("axes", ()))
+        wanted = Wanted(tuple(axis if axis.levels else Context(axis.name, bare=True) for axis in axes))
         tables = {
             setting: TableSource(prepared.trace, f"{prepared.key}-trace", users_own=False)
             if prepared.trace and setting == "online"
-            else TableSource(prepared.workers, prepared.key, users_own=False)
+            else TableSource(prepared.workers, prepared.key, users_own=False, wanted=wanted)
             for setting in sorted(settings)
         }
         offers = processes.map(capacity, tables.values(), label=f"Loading {name}", light=prepared.size < 10**6)

@@ -14,6 +14,7 @@ from pydantic import Field, StrictBool, StrictInt, field_serializer
 from etl import limits
 from etl.errors import InputError
 from etl.files import storage
+from etl.kinds import KINDS
 from flows.study.datasets import DATASET_KINDS, Dataset
 from flows.study.places import Places
 from flows.validation import Section, Several, suggest, validate
@@ -139,6 +140,10 @@ def load_study(
             raise InputError(f"{places.experiment(position, 'dataset')}: no dataset {experiment.dataset!r}; {hint}")
         if any(experiment.name == earlier.name for earlier in experiments):
             raise InputError(f"{places.experiment(position, 'name')}: two experiments are named {experiment.name!r}")
+        if (kind_of_dump := KINDS.get(datasets[experiment.dataset].kind)) and kind_of_dump.estimated:
+            if experiment.abilities != "estimated" and "abilities" in values:
+                raise InputError(f"{places.experiment(position, 'abilities')}: a log's abilities are always estimated")
+            experiment = experiment.model_copy(update={"abilities": "estimated"})
         experiments.append(experiment)
     used = {name: dataset for name, dataset in datasets.items() if any(e.dataset == name for e in experiments)}
     for kind in given.keys() - {dataset.kind for dataset in used.values()}:

@@ -33,7 +33,7 @@ def as_files(study: Mapping[str, Any], shared: str | None, *, here: bool) -> Ite
             home = shared or (
                 f"memory://{uuid.uuid4().hex}" if here else stack.enter_context(tempfile.TemporaryDirectory())
             )
-            content = as_parquet(keys["data"])
+            content = _as_parquet(keys["data"])
             storage.write_bytes(path := storage.join(home, f"{digest.of_bytes(content)}.parquet"), content)
             if not shared:
                 stack.callback(storage.remove, home)
@@ -49,6 +49,21 @@ def as_files(study: Mapping[str, Any], shared: str | None, *, here: bool) -> Ite
             raise
 
 
-def as_parquet(frame: pd.DataFrame) -> bytes:
+@contextmanager
+def as_file(frame: pd.DataFrame, shared: str | None) -> Iterator[str]:
+    """A temporary file, beside the `shared` folder if there is one. Errors name the DataFrame instead of it."""
+    with tempfile.TemporaryDirectory() as scratch:
+        home = f"{shared}-frame-{uuid.uuid4().hex}" if shared else storage.join(scratch, "frame")
+        storage.write_bytes(path := storage.join(home, "DataFrame"), _as_parquet(frame))
+        try:
+            yield path
+        except InputError as error:
+            error.args = (str(error).replace(path, "the DataFrame"),)
+            raise
+        finally:
+            storage.remove(home)
+
+
+def _as_parquet(frame: pd.DataFrame) -> bytes:
     pq.write_table(as_arrow(frame), content := io.BytesIO())
     return content.getvalue()

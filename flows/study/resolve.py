@@ -107,8 +107,8 @@ def check(study: Study) -> CheckedStudy:
         if experiment.dataset in prepared:
             resolved = resolve_experiment(study, experiment, prepared[experiment.dataset], warn=lambda text: None)
             needs.append(resolved.bytes_per_process)
-        else:
-            _check_contexts(study, experiment, study.datasets[experiment.dataset].possible_contexts or ())
+        elif possible := study.datasets[experiment.dataset].possible_contexts:
+            _check_contexts(study, experiment, possible)
     return CheckedStudy(study, found, prepared, max(needs))
 
 
@@ -185,7 +185,8 @@ def _check_market(study: Study, experiment: Experiment, table: Capacity | None, 
         and "the table has prices of its own",
         "abilities": experiment.abilities == "estimated"
         and thin is None
-        and "only Yelp, and tables whose `reviews` and `good_reviews` give their `ability`, have counts",
+        and not (table and table.has_deviations)
+        and "it needs Yelp, a log, or a table with `ability_sd` or whose `reviews` and `good_reviews` give `ability`",
     }
     for key, problem in problems.items():
         if problem:

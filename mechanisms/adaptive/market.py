@@ -13,6 +13,7 @@ from mechanisms.money import TICKS
 
 SHAPES = ((1.0, 10 / 3), (1.0, 1.0), (1.0, 0.0), (1.5, 0.0), (2.2, 0.0), (3.2, 0.0))  # a power, and so many lifts
 FLATTEST, USUAL = 0, 1
+FIRST_REPLAYS = 10  # after a start from a log, whose next fit is far off
 
 _MEMORY = 0.85  # the share of earlier replays that each new one keeps
 _USUAL_EDGE = 1.01  # another shape must do so much better

@@ -11,7 +11,7 @@ import numpy as np
 
 from mechanisms.adaptive.adaptive import Adaptive
 from mechanisms.adaptive.changes import ALARM, COUNT
-from mechanisms.adaptive.market import SHAPES, USUAL
+from mechanisms.adaptive.market import FIRST_REPLAYS, SHAPES, USUAL
 from mechanisms.adaptive.model import LONGEST_WAIT
 from mechanisms.adaptive.people import HIRES, MOVED, TRUSTS
 from mechanisms.adaptive.tree import CONTEXT, TOTAL, WEIGHT
@@ -139,7 +139,7 @@ def _adaptive_fields(mechanism: Adaptive) -> list[Field]:
         Field("changed_in", int, before=0),
         Field("model.watched", float, (ALARM + 1,), low=-1, before=np.zeros(ALARM + 1)),
         Field("model.market.shape", int, high=len(SHAPES) - 1, before=USUAL),
-        Field("model.market.replays_due", int, high=2, before=0),
+        Field("model.market.replays_due", int, high=FIRST_REPLAYS, before=0),
         Field("model.market.tie", float, low=-1, high=1, before=0.0),
         Field("model.market.sums", float, (5,), low=-_MOST, before=np.zeros(5)),
         Field("model.market.replayed", float, (2, len(SHAPES)), before=np.zeros((2, len(SHAPES)))),

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mechanisms.adaptive.adaptive import Adaptive
+from mechanisms.adaptive.history import History, learn_history
 from mechanisms.adaptive.people import People
 from mechanisms.errors import MechanismError, RoundRefusedError
 from mechanisms.interface import Decision, Mechanism, Task, decide
@@ -228,6 +229,13 @@ class LiveRun:
             if self.mechanism._built_in:
                 workers = workers._with_bids(self._scaled_bids(bids[shown]))
             self.mechanism.observe(workers, rewards[shown])
+
+    def learn_history(self, history: History) -> None:
+        """Before any reward."""
+        if not isinstance(self.mechanism, Adaptive):
+            raise MechanismError(f"only adaptive can start from a log, not {self.terms.mechanism}")
+        learn_history(self.mechanism, history)
+        self.informed = True
 
     def unlearned(self) -> "LiveRun":
         """The same account with a new mechanism, which is to be shown the rewards again.

@@ -114,6 +114,7 @@ class Hires:
     cost: Floats
     payment: Floats
     reward: Floats
+    ability: Floats
 
 
 class Ledger:
@@ -162,7 +163,18 @@ class Ledger:
             bids = slots.bids[rows]
             paid = to_money(log[:, PAID], TICKS, bids, self.bid_max)
             ids, exploring = slots.workers.ids[rows], log[:, EXPLORING] == 1
-            self.record(Hires(log[:, SLOT].copy(), exploring, ids, bids, slots.costs[rows], paid, rewards))
+            self.record(
+                Hires(
+                    log[:, SLOT].copy(),
+                    exploring,
+                    ids,
+                    bids,
+                    slots.costs[rows],
+                    paid,
+                    rewards,
+                    slots.arrays.ability[rows],
+                )
+            )
         return rows, rewards
 
     def run_unobserved(self, loop: Callable[..., object], slots: Slots, *arguments: object) -> None:

@@ -51,7 +51,7 @@ def read(tmp_path):
 def test_as_people_save_it(read, content):
     workers = read(content)
     assert (workers.ids.to_pylist(), workers.person.tolist()) == (["007", "-x1", "é2"], [0, 1, 2])
-    assert (workers.context_names, workers.contexts.tolist()) == (("skill",), [[0.5], [0.125], [0]])
+    assert (workers.usual, workers.contexts.tolist()) == (("skill",), [[0.5], [0.125], [0]])
     assert (workers.ability.tolist(), workers.bid.tolist()) == ([0.25, 1, 0.75], [1250.5, 3, 0.5])
     assert (workers.cost, workers.slot, workers.reviews) == (None, None, None)
 

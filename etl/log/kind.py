@@ -1,0 +1,45 @@
+"""The log kind of dump."""
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from etl.ingest.kind import DumpKind
+from etl.log import DROP_REASONS
+from etl.log.options import LogOptions
+
+if TYPE_CHECKING:
+    from etl.ingest.dump import BuildResult, Dump
+    from etl.reading.listing import File
+
+
+class Log(DumpKind[LogOptions]):
+    name = "log"
+    summary = "A log of past tasks to workers, with abilities estimated from contexts and records."
+    options = LogOptions
+    contexts = ()
+    drop_reasons = DROP_REASONS
+    estimated = True
+    layouts = ("csv",)
+    stand_ins: ClassVar[dict[str, dict[str, Any]]] = {"demo": {"size": 2_000_000}, "paper": {"size": 60_000_000}}
+
+    def check(self, place: str, files: "Sequence[File]", options: LogOptions) -> None:
+        self.describe(place, files, options)
+
+    def describe(self, place: str, files: "Sequence[File]", options: LogOptions) -> list[str]:
+        from etl.log.survey import survey
+
+        return survey(place, files, options)[1]
+
+    def build(self, dump: "Dump", options: LogOptions, *, trace: bool) -> "BuildResult":
+        from etl.log.stages import build
+
+        return build(dump, options)
+
+    def generator(self) -> ModuleType:
+        from etl.log import generator
+
+        return generator
+
+    def row_counts(self, quality: dict[str, Any]) -> dict[str, dict[str, Any]]:
+        return {"tasks": quality}

@@ -1,0 +1,132 @@
+"""The stages from a log to workers: parse, sum by person and context, and estimate."""
+
+from collections import Counter
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from etl.abilities import holdout
+from etl.abilities.estimate import FITTED_ROWS, Estimate
+from etl.contexts import PREFIX, Context, levels_of
+from etl.errors import InputError
+from etl.files import storage
+from etl.files.cache import Draft, Entry, Facts
+from etl.ingest import dropped, shuffle
+from etl.ingest.dump import WORKERS, BuildResult, Dump, counts, report, total
+from etl.ingest.parsing import Parsed
+from etl.log import DROP_REASONS, RECORDS
+from etl.log.grouping import Axis, group
+from etl.log.options import LogOptions
+from etl.log.parser import BUCKETS, LogParser
+from etl.log.records import LogRecords
+from etl.log.survey import survey
+
+ROWS_PER_TASK = 700_000
+_DRIFT = 4.0  # standard errors by which the latest tasks may miss what was foretold
+
+
+def build(dump: Dump, options: LogOptions) -> BuildResult:
+    parser = survey(dump.place, dump.files, options)[0]
+    parsed = dump.parse(parser)
+    cause = next((part.facts["cause"] for part in parsed.parts if part.facts.get("cause")), "")
+    try:
+        dropped.refuse_unparsable(parsed, dump.place, "tasks", options.max_unparsable)
+    except InputError as error:
+        raise InputError(f"{error}. In the first, {cause}") from None
+    if not parsed.total("kept"):
+        raise InputError(f"{dump.place}: no task has an outcome in the column {parser.outcome.name}")
+    axes = [_settled(parser, number, parsed, dump.place) for number in range(len(parser.contexts))]
+    paths = [path for path, _ in parsed.files_with("kept", "tasks")]
+    jobs = [(paths, buckets, axes) for buckets in shuffle.groups(parsed.total("kept"), ROWS_PER_TASK, BUCKETS)]
+    groups = dump.fan_out("Summing each worker's tasks", parsed.key, group, jobs)
+    arguments = parsed, groups, [axis[0] for axis in axes], options, cause
+    return BuildResult(parsed, dump.finish("Estimating abilities", "workers", _workers, *arguments))
+
+
+def _settled(parser: LogParser, number: int, parsed: Parsed, place: str) -> Axis:
+    """What the context turns out to be in the whole log."""
+    context, facts = parser.contexts[number], [part.facts for part in parsed.parts if "kept" in part.facts]
+    if not context.bare:
+        return context, False, []
+    if context.name in parser.categories:
+        labels = sum((Counter(each["labels"][number]) for each in facts), Counter[str]())
+        if (levels := levels_of({label: labels[label] for label in labels if label}, place, context.name)) is None:
+            raise InputError(f"{place}: {context.name} starts as text and goes on as numbers; declare which it is")
+        return Context(context.name, levels=levels), True, sorted(labels)
+    ends = np.array([each["ranges"][number] for each in facts]).ravel()
+    column = PREFIX * (context.name in parser.prefixed) + context.name
+    return context.spanning(float(np.fmin.reduce(ends)), float(np.fmax.reduce(ends)), place, column), True, []
+
+
+def _joined(groups: list[Entry]) -> Any:
+    """The tasks' records as one table, with the people numbered through."""
+    tables, people = [], 0
+    for table in (storage.read_parquet(entry.path("records")) for entry in groups if entry.facts["records"]):
+        person = table["person"].to_numpy() + people
+        tables.append(table.set_column(table.schema.get_field_index("person"), "person", pa.array(person)))
+        people = person[-1] + 1
+    return pa.concat_tables(tables)
+
+
+def _workers(
+    draft: Draft, parsed: Parsed, groups: list[Entry], axes: list[Context], options: LogOptions, cause: str
+) -> Facts:
+    log = LogRecords(_joined(groups), axes)
+    draft.scratch(RECORDS, log.table)
+    estimate, sample = Estimate(log.records, log.levels), log.records.first(FITTED_ROWS)
+    workers = _worker_table(log, estimate)
+    draft.parquet(WORKERS, workers, use_dictionary=False, compression="none", write_statistics=False)
+    blank = [
+        storage.read_parquet(path)["line"].to_numpy() + at for path, at in parsed.files_with("no_outcome", "no_outcome")
+    ]
+    noted = dropped.record(draft, DROP_REASONS, no_outcome=np.concatenate([np.zeros(0, np.int64), *blank]))
+    dropped.write(draft, parsed, DROP_REASONS, [storage.join(draft.folder, "dropped")])
+
+    if check := holdout.check(sample, log.held_out(sample), log.levels):
+        check["chosen"] = "the latest" if total(groups, "by_time") else "random"
+    quality = counts(parsed.total("kept"), {"unparsable": parsed.total("unparsable"), **noted})
+    quality |= {"workers": len(workers), "contexts": [axis.name for axis in axes], "axes": list(map(asdict, axes))}
+    quality |= {"scales": list(map(str, axes)), "mean_outcome": total(groups, "total") / parsed.total("kept")}
+    quality |= {"rows_unused": total(groups, "unused"), "held_out": check, "options": options.model_dump(mode="json")}
+    notes = [f"The first unparsable row: {cause}."] * bool(cause)
+    notes += [f"The contexts are read as {', '.join(map(str, axes))}.", _said(check)]
+    if unused := quality["rows_unused"]:
+        notes.append(f"Contexts change from task to task, so the estimate leaves out a random {unused:,} of the tasks.")
+    return report("log", parsed, quality, notes, _doubts(check, options))
+
+
+def _worker_table(log: LogRecords, estimate: Estimate) -> Any:
+    """Each person at one of their contexts."""
+    records = log.records
+    rows, tasks = np.flatnonzero(np.diff(records.person, prepend=-1)), records.by_person(records.tasks)
+    table: dict[str, Any] = {"worker_id": log.table["worker_id"].take(rows)}
+    for axis, values in zip(log.axes, records.contexts[rows].T, strict=False):
+        levels = axis.levels and pa.array([*axis.levels, ""]).take((values * axis.parts).astype(np.int64))
+        table[PREFIX + axis.name] = levels or values
+    mean, deviation = estimate.moments(records, rows)
+    table |= {"ability": mean.round(6), "ability_sd": deviation.round(6), "tasks": tasks.astype(np.int64)}
+    return pa.table(table | {"mean_outcome": records.by_person(records.total) / tasks})
+
+
+def _said(check: Facts | None) -> str:
+    if check is None:
+        return "The log is too small to check the estimate on held-out tasks."
+    errors = ", ".join(f"{name} {error:.3f}" for name, error in check["errors"].items())
+    return f"The root mean squared error on {check['tasks']:,} held-out tasks ({check['chosen']} ones): {errors}."
+
+
+def _doubts(check: Facts | None, options: LogOptions) -> list[str]:
+    if check is None or not options.time:
+        return []
+    if check["chosen"] == "random":
+        return [f"The column {options.time} does not tell the latest tasks apart, so random ones were held out."]
+    said, came = (
+        sum(band["tasks"] * band[name] for band in check["bands"]) / check["tasks"] for name in ("foretold", "observed")
+    )
+    if abs(said - came) < max(_DRIFT * check["errors"]["the estimate"] / check["tasks"] ** 0.5, 0.02):
+        return []
+    return [
+        f"Things have changed: the latest tasks have a mean outcome of {came:.2f}, and the rest foretold {said:.2f}."
+    ]

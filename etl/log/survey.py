@@ -1,0 +1,87 @@
+"""Look at the start of a log: find its columns, tell numbers from categories, and refuse what is plainly wrong."""
+
+import io
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from etl.contexts import PREFIX, Context, label_counts, levels_of, parse
+from etl.errors import InputError
+from etl.ingest.preview import lacking, preview, show_skipped
+from etl.limits import MAX_DIMS
+from etl.log.options import LogOptions
+from etl.log.parser import LogParser
+from etl.reading.delimited import normal_name
+from etl.reading.documents import WHOLE, Document, Sheet, Skipped, Text
+from etl.reading.listing import File
+from etl.reading.numbers import BLANKS, looks_like_one
+from etl.reading.streams import Stream
+from etl.reading.tables import Table
+
+
+def survey(place: str, files: Sequence[File], options: LogOptions) -> tuple[LogParser, list[str]]:
+    """The parser for the whole log, and the lines of a dry run."""
+    named = {name: normal_name(column) for name in ("time", "bid") if (column := getattr(options, name))}
+    (outcome,) = parse([options.outcome], "--outcome")
+    parser = LogParser(
+        options.encoding, normal_name(options.worker), outcome, (), (), named.get("time"), named.get("bid")
+    )
+    samples: list[tuple[Table, int]] = []
+
+    def visit(document: Document) -> Skipped | None:
+        if isinstance(document, Text) and not isinstance(document, Sheet):  # only its head
+            document = Text(
+                document.name, document.place, Stream(io.BytesIO(document.head).read), document.encoding, None, WHOLE
+            )
+        if isinstance(reading := parser.read(document), Skipped):
+            return reading
+        first_line, chunks = parser.tables(document)
+        samples.extend(
+            (table, first_line) for _, make in islice(chunks, 0 if samples else 1) if len(table := make()[0])
+        )
+        return None
+
+    skipped = preview(files, options.encoding, visit)[0]
+    if not samples:
+        raise lacking(place, f"tasks with the columns {', '.join(parser.required)}", skipped)
+    (table, first_line), lines = samples[0], []
+    contexts = _contexts(table, options, parser)
+    categories = tuple(context.name for context in contexts if context.bare and _holds_levels(table, context))
+    has_bids = parser.bid or ("bid" if "bid" in table.columns and not table.is_blank("bid") else None)
+    prefixed = tuple(context.name for context in contexts if context.column_in(table).startswith(PREFIX))
+    parser = replace(parser, contexts=contexts, categories=categories, bid=has_bids, prefixed=prefixed)
+    tasks, unparsable = parser.tasks_in(table, first_line - 1)
+    if unparsable:
+        problem = f"{table.path}, line {unparsable[0]}: {tasks.cause}"
+        if len(unparsable) > max(options.max_unparsable, 0.5) * (len(table) + len(table.broken)):
+            raise InputError(f"{problem}; most of the first rows cannot be read")
+        lines.append(f"  Warning: {len(unparsable):,} of these rows would be dropped. The first: {problem}.")
+    outcomes, people = tasks.batch["outcome"].to_numpy(), len(tasks.batch["worker_id"].unique())
+    mean = f", with a mean outcome of {np.nanmean(outcomes):.3g}" if np.isfinite(outcomes).any() else ""
+    kinds = (f"{one.name} ({'a category' if one.levels or one.name in categories else 'a number'})" for one in contexts)
+    heading = f"{table.path}: {people:,} workers in the first {len(outcomes):,} tasks{mean}."
+    return parser, [heading, f"  Contexts: {', '.join(kinds)}.", *lines, *show_skipped(skipped)]
+
+
+def _contexts(table: Table, options: LogOptions, parser: LogParser) -> tuple[Context, ...]:
+    usual = [name for name in table.columns if name.startswith(PREFIX)]
+    if not 1 <= len(contexts := parse(options.contexts or usual, "--contexts")) <= MAX_DIMS:
+        others = ", ".join(name for name in table.columns if name not in parser.required)[:300]
+        raise InputError(f"{table.path}: name 1 to {MAX_DIMS} columns with --contexts (it has: {others})")
+    for context in contexts:
+        if (column := context.column_among(table.columns)) is None:
+            raise InputError(f"{table.path}: has no context {context.name} (it has: {', '.join(table.columns)[:300]})")
+        if column in (parser.worker, parser.outcome.name, parser.bid):
+            raise InputError(f"--contexts: {column} is the worker, the outcome or the bid, so it cannot be a context")
+    return tuple(contexts)
+
+
+def _holds_levels(table: Table, context: Context) -> bool:
+    column = context.column_in(table)
+    if not table.holds_text(column):
+        return False
+    counts = label_counts(table, column)
+    has_words = any(label not in BLANKS and not looks_like_one(label) for label in counts)
+    return has_words and levels_of(counts, table.path, column) is not None

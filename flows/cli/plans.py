@@ -1,0 +1,71 @@
+"""caci plan."""
+
+import os
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from etl.options import LogOptions
+from flows.cli import console
+from flows.cli.flags import Cache, Count, NoTracking, Out, Scheduler, Wait, cluster_options, with_options
+from flows.cli.running import run_job
+from flows.validation import flag, validate
+
+if TYPE_CHECKING:
+    from flows.planning.job import Planned
+    from flows.runtime.stages import Runtime
+
+app = typer.Typer()
+
+_SMALL_BYTES = 50 * 10**6  # a log that is read before a cluster would have started
+
+
+@app.command()
+@with_options(LogOptions)
+def plan(
+    paths: Annotated[list[str], typer.Argument(metavar="LOG...", help="A row per past task: files, folders or globs.")],
+    out: Out,
+    price: Annotated[float, typer.Option(help="What a task is paid today.")],
+    k: Annotated[int, typer.Option(help="The hires in a round.")],
+    bidders: Annotated[int, typer.Option(metavar="N", help="How many apply in a round.")],
+    budget: Annotated[float | None, typer.Option(help="What there is to spend.")] = None,
+    target: Annotated[float | None, typer.Option(help="Instead: the total reward that you need.")] = None,
+    seed: Annotated[int, typer.Option(help="The source of all randomness.")] = 0,
+    scheduler: Scheduler = None,
+    processes: Count = None,
+    cache: Cache = None,
+    wait: Wait = None,
+    no_tracking: NoTracking = False,
+    **flags: str | None,
+) -> None:
+    """From a log of past tasks: what a budget would earn, or what budget a target needs, beside today."""
+    from flows.planning.question import Question
+
+    options = validate(LogOptions, {key: value for key, value in flags.items() if value is not None}, flag)
+    asked = {"price": price, "k": k, "bidders": bidders, "budget": budget, "target": target, "seed": seed}
+    question = Question.checked(asked, flag)
+
+    from etl import prepare
+    from etl.files import storage
+    from etl.reading import listing
+    from flows import plans
+
+    paths, out = [storage.absolute(path) for path in paths], storage.absolute(out)
+    prepare.check("log", paths, options)
+    if processes is None and not scheduler and sum(file.size for file in listing.find(paths)) < _SMALL_BYTES:
+        processes = 0
+    # A server of our own would take longer to start than most plans take, and nobody would look at it.
+    flow = ("caci-plan", storage.name(paths[0])) if os.environ.get("PREFECT_API_URL") and not no_tracking else None
+
+    def work(runtime: "Runtime") -> "Planned":
+        from flows.planning.job import make_plan
+
+        return make_plan(paths, options, question, out, runtime)
+
+    planned = run_job(work, out, plans.FILES, cluster_options(scheduler, processes, cache, wait), flow).content
+
+    from flows.report.plan import HIRED_ONLY, table
+
+    generated = " This log is generated." * (planned["log"]["source"] == "generated")
+    console.say(f"{planned['sentence']}\n\n{table(planned).to_string(index=False)}\n\n{HIRED_ONLY}{generated}")
+    console.say(f"Plan: {storage.join(out, plans.PAGE)}")

@@ -1,0 +1,120 @@
+"""The stages of a plan: prepare the log, forecast, and write the folder."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from etl.contexts import PREFIX, Context
+from etl.errors import InputError
+from etl.files import folder, storage
+from etl.files.cache import stamped
+from etl.log import RECORDS
+from etl.log.records import LogRecords
+from etl.options import LogOptions
+from etl.prepare import Prepared
+from flows import pipeline, plans
+from flows.planning.arms import Arms
+from flows.planning.question import Question
+from flows.report import plan as page
+from flows.report.effects import effects
+from flows.runtime.release import release
+from flows.runtime.stages import Runtime
+from mechanisms.kernels.arrays import Floats
+
+_WORTH_HAVING = 0.03  # the least gain that counts as one
+_FEWEST_TASKS, _FEWEST_PEOPLE, _WIDEST = 200, 20, 0.2  # and the half-width of the gain, past which a log is too small
+
+
+class Planned(NamedTuple):
+    content: dict[str, Any]  # plan.json
+    page: bytes
+
+
+def make_plan(
+    paths: Sequence[str], options: LogOptions, question: Question, out: str | None, runtime: Runtime
+) -> Planned:
+    """The caller holds the lock of `out`. Without one, nothing is stored."""
+    prepared = pipeline.prepare_dataset("log", paths, options, None, runtime)
+    axes = [Context(**axis) for axis in prepared.quality["axes"]]
+    log = LogRecords(storage.read_parquet(storage.join(prepared.folder, RECORDS)), axes)
+    if prepared.size < question.k:
+        raise InputError(f"{paths[0]}: has {prepared.size:,} workers, fewer than the {question.k:,} hires of a round")
+    if not prepared.quality["mean_outcome"]:
+        raise InputError(f"{paths[0]}: every outcome is 0, so there is nothing to forecast")
+    arms = Arms(log, prepared.quality["mean_outcome"], question)
+    planned = runtime.stage("forecast", lambda _: _forecast(arms, prepared, options))
+    for warning in planned.content["warnings"][len(prepared.warnings) :]:
+        runtime.listener.warn(warning)
+    if out:
+        runtime.stage("write", lambda _: _write(out, planned, log))
+    return planned
+
+
+def _forecast(arms: Arms, prepared: Prepared, options: LogOptions) -> Planned:
+    question, quality, sample, dims = arms.question, prepared.quality, arms.sample, len(arms.log.axes)
+    ways = {"today": arms.today(), "same_price": arms.same_price(), "auction": arms.auction()}
+    today, ours = (ways[name]["expected_reward"] / ways[name]["hires"] for name in ("today", "same_price"))
+    gain, (low, high) = round(ours / today - 1, 4) + 0.0, arms.gains(ways["same_price"]["hires"])
+    too_small = quality["rows_kept"] < _FEWEST_TASKS or prepared.size < _FEWEST_PEOPLE or high - low > 2 * _WIDEST
+    is_gain = gain >= _WORTH_HAVING and low > 0
+    hires = {"the log": sample.by_person(sample.tasks), "same_price": arms.same_price_paths[0].hires}
+    shares = {name: np.sort(np.asarray(counts, np.float64))[::-1] for name, counts in hires.items()}
+
+    def model(contexts: Floats) -> Floats:
+        bids = sample.contexts[:, dims:].mean(axis=0)
+        return arms.estimate.surface.at(np.column_stack([contexts, np.tile(bids, (len(contexts), 1))]))
+
+    learned = effects(arms.log.axes, sample.contexts[:, :dims], sample.total, sample.tasks, sample.person, model)
+    content = {
+        "format_version": plans.FORMAT_VERSION,
+        "verdict": "gain" if is_gain else "too small" if too_small or gain >= _WORTH_HAVING else "no gain",
+        **ways,
+        "gain": {"expected": gain, "low": round(min(low, gain), 4), "high": round(max(high, gain), 4)},
+        **question.model_dump(),
+        "contexts": [{"name": one.name, "matters": one.is_clear, "effect": str(one)} for one in learned],
+        "people_differ": arms.estimate.people_differ,
+        "top_tenth_share": {name: _top_tenth(counts) for name, counts in shares.items()},
+        "log": {
+            name: quality[name] for name in ("source", "rows_read", "rows_kept", "dropped", "workers", "mean_outcome")
+        },
+        "held_out": quality["held_out"],
+        "warnings": [*prepared.warnings, *_doubts(arms, prepared.size, too_small and is_gain)],
+        "start": {"axes": [asdict(axis) for axis in _for_a_campaign(arms.log.axes, options)], **arms.prior},
+        "caci": release(),
+    }
+    content = {"sentence": page.sentence(content)} | content
+    return Planned(content, page.plan_page(content, learned, {name: one.tolist() for name, one in shares.items()}))
+
+
+def _top_tenth(counts: Floats) -> float:
+    return round(float(counts[: math.ceil(len(counts) / 10)].sum() / counts.sum()), 4)
+
+
+def _doubts(arms: Arms, people: int, too_small: bool) -> list[str]:
+    doubts = {
+        f"The log has {people:,} workers, fewer than the {arms.question.bidders:,} bidders of a round, so the "
+        "forecast has all of them bid in every round.": people < arms.question.bidders,
+        "Nobody in the log has two tasks, so it cannot show how far people with the same contexts differ; the "
+        "interval allows for that.": arms.sample.by_person(arms.sample.tasks).max() < 2,
+        "The log is too small to tell the size of the gain well.": too_small,
+    }
+    return [text for text, holds in doubts.items() if holds]
+
+
+def _for_a_campaign(axes: Sequence[Context], options: LogOptions) -> list[Context]:
+    """A later value outside a range that was only inferred is no mistake."""
+    declared = ["=" in entry for entry in options.contexts or [""] * len(axes)]
+    return [axis if own or axis.levels else replace(axis, clip=True) for axis, own in zip(axes, declared, strict=True)]
+
+
+def _write(out: str, planned: Planned, log: LogRecords) -> None:
+    """plan.json goes first and comes back last, so that it never stands beside another plan's history."""
+    folder.release(out, [plans.PLAN])
+    folder.claim(out, plans.FILES)
+    history = log.table.select(["worker_id", *(PREFIX + axis.name for axis in log.axes), "tasks", "total"])
+    storage.write_parquet(storage.join(out, plans.HISTORY), stamped(history), write_statistics=False)
+    storage.write_bytes(storage.join(out, plans.PAGE), planned.page)
+    storage.write_json(storage.join(out, plans.PLAN), planned.content)

@@ -1,0 +1,32 @@
+"""What a plan is asked."""
+
+from collections.abc import Callable
+from typing import Any
+
+from pydantic import Field
+
+from etl import limits
+from etl.errors import InputError
+from flows.validation import Section, validate
+
+
+class Question(Section):
+    price: float = Field(gt=0)
+    k: int = Field(ge=1, le=limits.MAX_WORKERS)
+    bidders: int = Field(ge=1, le=limits.MAX_WORKERS)
+    budget: float | None = Field(None, gt=0)
+    target: float | None = Field(None, gt=0)
+    seed: int = Field(0, ge=0, lt=2**62)
+
+    @classmethod
+    def checked(cls, values: dict[str, Any], place: Callable[[str | None], str]) -> "Question":
+        question = validate(cls, values, place)
+        if (question.budget is None) == (question.target is None):
+            raise InputError(f"give either {place('budget')}, or {place('target')} for the total reward that you need")
+        if question.bidders < question.k:
+            raise InputError(f"{place('bidders')}: {question.bidders} are fewer than the {question.k} hires of a round")
+        if question.budget and question.budget < (cost := question.k * question.price) * (1 - 1e-12):
+            raise InputError(f"{place('budget')}: {question.budget:g} does not cover one round, which costs {cost:g}")
+        if max((question.budget or 0) / question.price, question.target or 0) > limits.MAX_SLOTS:
+            raise InputError(f"{place('budget' if question.budget else 'target')}: is over {limits.MAX_SLOTS:,} tasks")
+        return question
