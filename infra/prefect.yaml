@@ -47,6 +47,11 @@ deployments:
     work_pool: *pool
     parameters: *cluster
 
+  - name: log
+    entrypoint: caci_start.prepare_log
+    work_pool: *pool
+    parameters: *cluster
+
   # Paused until there is a campaign: create it with `caci campaign init`, then switch the schedule on in Prefect.
   - name: inbox
     entrypoint: caci_start.process_inbox

@@ -6,6 +6,7 @@ import re
 import pandas as pd
 import pytest
 
+from caci import Campaign
 from tests.commands import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -29,8 +30,15 @@ def follow(shell, page):
 @pytest.mark.slow
 def test_the_readme(shell, tmp_path):
     follow(shell, "README.md")
-    assert set(pd.read_csv(tmp_path / "mine/results.csv").source) == {"synthetic", "generated"}
-    assert "holds" in set(pd.read_csv(tmp_path / "checks/audit.csv").verdict)
+    assert set(pd.read_csv(tmp_path / "out/results.csv").source) == {"synthetic", "generated"}
+    assert len(pd.read_parquet(tmp_path / "ready/workers.parquet")) > 100
+    assert Campaign(tmp_path / "live").status()["remaining"] == 1000
+
+
+@pytest.mark.slow
+def test_the_plan(shell, tmp_path):
+    assert "less than today's" in follow(shell, "docs/plan.md")
+    assert Campaign(tmp_path / "next").status()["price"] == 0.5
 
 
 @pytest.mark.slow
@@ -46,12 +54,6 @@ def test_the_study(shell, tmp_path):
 def test_python(shell, tmp_path):
     assert "Nearest" in follow(shell, "docs/python.md")
     assert (tmp_path / "sweep.pdf").exists()
-
-
-@pytest.mark.slow
-def test_preparing_data(shell, tmp_path):
-    assert "jump" in follow(shell, "docs/data.md")
-    assert len(pd.read_parquet(tmp_path / "taxis/workers.parquet")) > 100
 
 
 @pytest.mark.slow

@@ -6,24 +6,29 @@ tilt is fitted to them, so that a crowd of two kinds is not taken to have a long
 """
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import betaincinv, logsumexp, ndtr
 
-from etl.abilities.surface import Floats, Surface
+from etl.abilities.edges import Floats
+from etl.abilities.surface import Surface
 
 Integers = NDArray[np.int64]
 
 FITTED_ROWS = 40_000
 _TRUSTS = np.append(0.0, np.geomspace(5e-4, 0.95, 200))
 _ALIKE, _USUAL_TRUST, _LOG_WIDTH = 0.3, 0.08, 1.3  # the prior: the chance of 0, and otherwise log-normal
+_HIGH_TRUST = 0.4
+_TILTED_BLOCKS = 8  # of people, to which the tilt is fitted
 _EVIDENCE = 3.0  # the log Bayes factor at which people count as shown to differ
 _PLACES = np.linspace(-3.2, 3.2, 33)  # the quantiles, as normal scores
 _TILTS = np.exp(-(((_PLACES[:, None] - np.linspace(-3.2, 3.2, 11)) / 0.7) ** 2))  # (places, 11)
 _MEANS = np.linspace(0, 1, 101).clip(1e-3, 1 - 1e-3)
-_BLOCK_PEOPLE = 20_000
+_FINE_MEANS = np.linspace(0, 1, 1001).clip(1e-3, 1 - 1e-3)
+_BLOCK_PEOPLE = 2000  # whose likelihoods fit the processor's cache
 
 
 class Records(NamedTuple):
@@ -57,13 +62,18 @@ class Estimate:
     def __init__(self, records: Records, levels: tuple[int, ...]) -> None:
         """`levels` has each context's number of levels, or 0 for a number."""
         sample = records.first(FITTED_ROWS)
-        self.surface = Surface(sample.contexts, levels, float(sample.total.sum() / sample.tasks.sum()))
-        features, shares = self.surface.features(sample.contexts), sample.total / sample.tasks
-        self.trust, self.variance, others = _USUAL_TRUST, 1.0, sample.by_person(sample.tasks)[sample.person] - 1
-        for _ in range(6):
+        shares, others = sample.total / sample.tasks, sample.by_person(sample.tasks)[sample.person] - 1
+        self.trust, self.variance = _USUAL_TRUST, 1.0
+        # The trust is not known yet. A high one keeps differences between people from passing for edges.
+        self.surface = Surface(sample.contexts, levels, shares, sample.tasks / (1 + others * _HIGH_TRUST))
+        features = self.surface.features(sample.contexts)
+        for _ in range(8):
             worth = sample.tasks / (1 + others * self.trust) / self.variance
-            mean, error = self.surface.step(features, shares, worth)
+            moved, before = self.surface.step(features, shares, worth), (self.trust, self.variance)
+            mean, error = self.surface.fitted(features)
             likelihood = self._fit_trust(sample, mean, error)
+            if moved < 0.02 and np.allclose(before, (self.trust, self.variance), rtol=0.1):
+                break
         unlike = logsumexp(likelihood[1:], b=_trust_prior()[1:] / (1 - _ALIKE))
         self.people_differ = bool(unlike - likelihood[0] > _EVIDENCE)
         self.contexts_matter = self.surface.matters(features, shares, worth)
@@ -95,7 +105,7 @@ class Estimate:
     def _fit_tilt(self, sample: Records, mean: Floats) -> None:
         """Fisher scoring, with a standard normal prior on each of `_TILTS`."""
         table, self._tilt = self._table(self.trust), np.zeros(_TILTS.shape[1])
-        likelihood = next(self._likelihoods(sample, mean, table, self.trust))
+        likelihood = np.vstack(list(islice(self._likelihoods(sample, mean, table, self.trust), _TILTED_BLOCKS)))
         for _ in range(25):
             prior = _filling(_TILTS @ self._tilt)
             scores = (likelihood @ (prior[:, None] * _TILTS)) / (likelihood @ prior)[:, None] - prior @ _TILTS
@@ -116,10 +126,11 @@ class Estimate:
         """Of each person's record at each place, for a block of people at a time. Graded outcomes count for more."""
         tasks, total = records.by_person(records.tasks), records.by_person(records.total)
         means, worth = records.by_person(records.tasks * mean) / tasks, (1 / self.variance - trust) / (1 - trust)
+        ability, nearest = _look_up(table, _FINE_MEANS), np.rint(means * (len(_FINE_MEANS) - 1)).astype(np.int64)
+        good, bad = worth * np.log(ability), worth * np.log1p(-ability)
         for start in range(0, len(tasks), _BLOCK_PEOPLE):
             part = slice(start, start + _BLOCK_PEOPLE)
-            ability = _look_up(table, means[part])
-            logs = worth * (total[part, None] * np.log(ability) + (tasks - total)[part, None] * np.log1p(-ability))
+            logs = total[part, None] * good[nearest[part]] + (tasks - total)[part, None] * bad[nearest[part]]
             yield np.exp(logs - logs.max(axis=1, keepdims=True))
 
     def moments(self, records: Records, rows: Integers) -> tuple[Floats, Floats]:
@@ -140,9 +151,9 @@ class Estimate:
         """
         surface, half = self.surface, (count + 1) // 2
         shifts = np.linalg.cholesky(surface.covariance) @ rng.standard_normal((len(surface.weights), half))
-        shifts = np.stack([shifts, -shifts], axis=2).reshape(len(shifts), -1)  # in pairs, which steadies the mean
-        means = surface.at(records.contexts, surface.weights[:, None] + shifts[:, :count])
-        for mean, quantile in zip(means.T, rng.permutation((np.arange(count) + 0.5) / count), strict=True):
+        for number, quantile in enumerate(rng.permutation((np.arange(count) + 0.5) / count)):
+            # In opposite pairs, which steadies their mean.
+            mean = surface.at(records.contexts, surface.weights + (-1) ** number * shifts[:, number // 2])
             trust = self._trust_at(quantile)
             table, prior, places = self._table(trust), self._drawn_filling(rng), []
             for likelihood in self._likelihoods(records, mean, table, trust):

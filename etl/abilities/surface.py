@@ -1,4 +1,4 @@
-"""The mean ability at each context: a Bayesian logistic regression on smooth terms, levels, and their pairs.
+"""The mean ability at each context: a Bayesian logistic regression on smooth terms, levels, pairs and edges.
 
 The features come in blocks, such as one context's curve or one pair's interaction. Each block has a prior variance of
 its own, found by maximising the evidence, so a block that the data do not need shrinks to almost nothing.
@@ -10,13 +10,38 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtrc, expit, logit
 
-Floats = NDArray[np.float64]
+from etl.abilities.edges import Floats, find_edges
 
 _BUMPS = np.linspace(0, 1, 8)  # centres of a context's curve, along its ranks
 _MOST_PAIR_FEATURES = 250  # in all; with many contexts, each pair gets fewer
 _USUAL_SIZE = 0.08  # of a block's effect, in logits: where the prior variances settle without evidence
 _FALSE_ALARMS = 0.004  # the share of logs without any effect in which one is nevertheless found
-_BLOCK_ROWS = 20_000
+_RANKS = np.linspace(0, 1, 257)[:, None]  # a number counts as the nearest of these
+_FINE, _EXACT_ERRORS = 2**14, 5000
+
+
+class _Axis:
+    """One context's terms, as tables with a row for each step: a level, or a rank, which evens out a long tail.
+
+    Attributes:
+        alone: its own blocks.
+        for_pairs: its factors in interactions; none for a category of many levels.
+    """
+
+    def __init__(self, values: Floats, parts: int, width: int) -> None:
+        fine = (np.arange(_FINE + 1) + 0.5) / _FINE
+        if parts:
+            self._steps, self.alone = np.minimum(fine * parts, parts - 1).astype(np.int64), [np.eye(parts)]
+            self.for_pairs = (np.eye(parts) - 1 / parts)[: parts * (parts <= 2 * width + 1)]
+            return
+        knots, place = np.unique(np.quantile(values, shares := np.linspace(0, 1, 21)), return_inverse=True)
+        ranks = np.interp(fine, knots, np.bincount(place, shares) / np.bincount(place))
+        self._steps, waves = np.rint(ranks * (len(_RANKS) - 1)).astype(np.int64), np.arange(1, width + 1)
+        self.alone = [_RANKS, np.exp(-(((_RANKS - _BUMPS) / _BUMPS[1]) ** 2))]
+        self.for_pairs = np.cos(np.pi * _RANKS * waves) / waves
+
+    def steps(self, values: Floats) -> NDArray[np.int64]:
+        return np.asarray(self._steps.take((values * _FINE).astype(np.int64)))
 
 
 class Surface:
@@ -26,9 +51,13 @@ class Surface:
         weights: shape (features,): the posterior mean, and `covariance` that of Laplace's approximation.
     """
 
-    def __init__(self, contexts: Floats, levels: tuple[int, ...], mean: float) -> None:
-        """`levels` has each context's number of levels, or 0 for a number."""
-        self._levels, self._ranks = levels, [_ranks(values) for values in contexts.T]
+    def __init__(self, contexts: Floats, levels: tuple[int, ...], shares: Floats, worth: Floats) -> None:
+        """`levels` has each context's number of levels, or 0 for a number. The rest is as in `step`."""
+        self._edges, mean = find_edges(contexts, shares, worth), np.average(shares, weights=worth)
+        dims = contexts.shape[1]
+        width = int(np.clip((2 * _MOST_PAIR_FEATURES / max(dims * (dims - 1), 1)) ** 0.5, 1, 4))
+        self._axes = [_Axis(values, parts, width) for values, parts in zip(contexts.T, levels, strict=True)]
+        self._pairs = list(combinations([at for at, axis in enumerate(self._axes) if len(axis.for_pairs)], 2))
         blocks = self._blocks(contexts)
         self._centres = np.concatenate([block.mean(axis=0) for block in blocks])
         sizes = [block.shape[1] for block in blocks]
@@ -38,38 +67,41 @@ class Surface:
         self.covariance = np.zeros((len(self.weights),) * 2)
 
     def _blocks(self, contexts: Floats) -> list[Floats]:
-        blocks, for_pairs, dims = [], [], contexts.shape[1]
-        width = int(np.clip((2 * _MOST_PAIR_FEATURES / max(dims * (dims - 1), 1)) ** 0.5, 1, 4))
-        for values, parts, ranks in zip(contexts.T, self._levels, self._ranks, strict=True):
-            if parts:
-                blocks.append(1.0 * ((values * parts).astype(np.int64)[:, None] == np.arange(parts)))
-                for_pairs.append(blocks[-1] - 1 / parts if parts <= 2 * width + 1 else None)
-            else:
-                rank = np.interp(values, *ranks)[:, None]
-                blocks += [rank, np.exp(-(((rank - _BUMPS) / _BUMPS[1]) ** 2))]
-                for_pairs.append(np.cos(np.pi * rank * np.arange(1, width + 1)) / np.arange(1, width + 1))
-        for one, other in combinations([terms for terms in for_pairs if terms is not None], 2):
+        axes, steps = self._axes, [axis.steps(values) for axis, values in zip(self._axes, contexts.T, strict=True)]
+        blocks = [table[step] for axis, step in zip(axes, steps, strict=True) for table in axis.alone]
+        for one, other in ((axes[at].for_pairs[steps[at]] for at in pair) for pair in self._pairs):
             blocks.append((one[:, :, None] * other[:, None, :]).reshape(len(contexts), -1))
-        return blocks
+        return blocks + [np.eye(4)[edge.quarter(contexts)] for edge in self._edges]
 
     def features(self, contexts: Floats) -> Floats:
         """Shape (rows, features). The first is 1."""
-        return np.column_stack(
-            [np.ones(len(contexts)), (np.hstack(self._blocks(contexts)) - self._centres) * self._scales]
-        )
+        centred = (np.hstack(self._blocks(contexts)) - self._centres) * self._scales
+        return np.column_stack([np.ones(len(contexts)), centred])
 
     def at(self, contexts: Floats, weights: Floats | None = None) -> Floats:
-        """The mean ability. With `weights` of shape (features, draws), a column for each."""
-        weights, starts = self.weights if weights is None else weights, range(0, len(contexts), _BLOCK_ROWS)
-        return np.concatenate([_mean(self.features(contexts[at : at + _BLOCK_ROWS]) @ weights) for at in starts])
+        """The mean ability. It is `features @ weights` by look-ups, which millions of rows need."""
+        weights, axes = self.weights if weights is None else weights, self._axes
+        scaled, steps = weights[1:] * self._scales, [axis.steps(contexts[:, at]) for at, axis in enumerate(axes)]
+        by_block = iter(np.split(scaled, np.flatnonzero(np.diff(self._block_of)) + 1))
+        logits = np.full(len(contexts), weights[0] - scaled @ self._centres)
+        for axis, step in zip(axes, steps, strict=True):
+            logits += np.sum([table @ next(by_block) for table in axis.alone], axis=0).take(step)
+        for one, other in self._pairs:
+            left, right = axes[one].for_pairs, axes[other].for_pairs
+            table = left @ next(by_block).reshape(left.shape[1], -1) @ right.T
+            logits += table.take(steps[one] * len(right) + steps[other])
+        for edge in self._edges:
+            logits += next(by_block).take(edge.quarter(contexts))
+        return _mean(logits)
 
-    def step(self, features: Floats, shares: Floats, worth: Floats) -> tuple[Floats, Floats]:
+    def step(self, features: Floats, shares: Floats, worth: Floats) -> float:
         """One of Newton's steps towards the mean outcomes `shares`, each `worth` so many independent trials.
 
-        Returns each row's mean and its standard error.
+        Returns how far it moved the logits, as a root mean square.
         """
         mean = _mean(features @ self.weights)
-        curvature = (features * (worth * mean * (1 - mean))[:, None]).T @ features
+        weighted = features * np.sqrt(worth * mean * (1 - mean))[:, None]
+        curvature = weighted.T @ weighted
         pull = features.T @ (worth * (shares - mean)) + curvature @ self.weights
         for _ in range(8):  # MacKay's updates of the prior variances
             prior = np.append(10.0, self._variances[self._block_of])
@@ -77,9 +109,16 @@ class Surface:
             best = self.covariance @ pull
             determined = np.bincount(self._block_of, (1 - self.covariance.diagonal() / prior)[1:])
             self._variances = (np.bincount(self._block_of, best[1:] ** 2) + _USUAL_SIZE**2) / (determined + 1)
-        self.weights += (best - self.weights) * min(1.0, 4 / (np.abs(features @ (best - self.weights)).max() + 1e-9))
-        mean = _mean(features @ self.weights)
-        return mean, mean * (1 - mean) * np.sqrt(((features @ self.covariance) * features).sum(axis=1).clip(0))
+        moves = features @ (best - self.weights)
+        self.weights += (best - self.weights) * min(1.0, 4 / (np.abs(moves).max() + 1e-9))
+        return float(np.sqrt((moves**2).mean()))
+
+    def fitted(self, features: Floats) -> tuple[Floats, Floats]:
+        """Each row's mean and its standard error. In a large sample the errors are small, and some stand for all."""
+        mean, some = _mean(features @ self.weights), features[:_EXACT_ERRORS]
+        known = ((some @ self.covariance) * some).sum(axis=1)
+        variances = np.append(known, np.full(len(features) - len(some), known.mean()))
+        return mean, mean * (1 - mean) * np.sqrt(variances.clip(0))
 
     def matters(self, features: Floats, shares: Floats, worth: Floats) -> bool:
         """Whether some block explains the outcomes beyond luck: a score test on each, with Bonferroni's correction."""
@@ -94,12 +133,6 @@ class Surface:
             misfit = ((errors @ block @ directions[:, kept]) ** 2 / sizes[kept]).sum()
             chances.append(chdtrc(kept.sum(), misfit) if kept.any() else 1.0)
         return bool(min(chances) * len(chances) < _FALSE_ALARMS)
-
-
-def _ranks(values: Floats) -> tuple[Floats, Floats]:
-    """Points for `np.interp`, which spread a long tail evenly over [0, 1]."""
-    knots, place = np.unique(np.quantile(values, shares := np.linspace(0, 1, 21)), return_inverse=True)
-    return knots, np.bincount(place, shares) / np.bincount(place)
 
 
 def _mean(logits: Floats) -> Floats:

@@ -31,14 +31,17 @@ def group(draft: Draft, paths: Sequence[str], buckets: range, axes: Sequence[Axi
     key = hashed = tasks["hash"].to_numpy()
     for values in contexts:
         key = _mixed(key, values)
-    record, outcome = _numbered(key), _rounded(tasks["outcome"].to_numpy())
+    record, outcome = _numbered(key)[0], _rounded(tasks["outcome"].to_numpy())
     row = np.empty(record.max() + 1, np.int64)  # one of each record's
     row[record] = np.arange(len(record))
     # Where contexts change from task to task, a random few of each person's are kept.
-    people, person = np.unique(hashed[row], return_inverse=True)
+    person = _numbered(hashed[row])[0]
+    people = np.empty(person.max() + 1, np.uint64)
+    people[person] = hashed[row]
+    person = people.argsort().argsort()[person]
     order = np.argsort(person.astype(np.uint64) << np.uint64(40) | key[row] >> np.uint64(24))
     most = np.clip(_MOST_RECORDS * len(buckets) // BUCKETS // len(people), _FEWEST_EACH, _MOST_EACH)
-    starts = np.searchsorted(person[order], np.arange(len(people)))
+    starts = np.bincount(person).cumsum() - np.bincount(person)
     kept = order[np.arange(len(order)) - starts[person[order]] < most]
     latest = _latest(tasks["time"].to_numpy()) if "time" in tasks.schema.names else None
     held = _at_random(_mixed(key, outcome)) if latest is None else latest
@@ -75,9 +78,35 @@ def _mixed(key: Hashes, values: Floats) -> Hashes:
     return mixed
 
 
-def _numbered(key: Hashes) -> NDArray[np.int64]:
-    """The same number, from 0, for the same key."""
-    return np.asarray(pa.array(key).dictionary_encode().indices.to_numpy(), np.int64)
+def _numbered(keys: Hashes) -> tuple[NDArray[np.int64], Floats]:
+    """For each of these well-mixed keys, a number from 0 that equal ones share, and how many equal ones came before."""
+    numbers, earlier, keys = np.empty(len(keys), np.int64), np.empty(len(keys)), np.require(keys, requirements="W")
+    _number(
+        keys,
+        np.full(2 << len(keys).bit_length(), -1, np.int32),
+        np.empty_like(keys),
+        np.zeros(len(keys)),
+        numbers,
+        earlier,
+    )
+    return numbers, earlier
+
+
+@kernel
+def _number(
+    keys: Hashes, slots: NDArray[np.int32], known: Hashes, seen: Floats, numbers: NDArray[np.int64], earlier: Floats
+) -> None:
+    """`slots` is an open-addressing hash table of places in `known` and `seen`."""
+    count, mask = 0, len(slots) - 1
+    for row in range(len(keys)):
+        slot = np.int64(keys[row] & np.uint64(mask))
+        while slots[slot] >= 0 and known[slots[slot]] != keys[row]:
+            slot = (slot + 1) & mask
+        if slots[slot] < 0:
+            slots[slot], known[count] = count, keys[row]
+            count += 1
+        numbers[row], earlier[row] = slots[slot], seen[slots[slot]]
+        seen[slots[slot]] += 1
 
 
 def _latest(times: Floats) -> NDArray[np.bool_] | None:
@@ -90,13 +119,4 @@ def _latest(times: Floats) -> NDArray[np.bool_] | None:
 
 def _at_random(key: Hashes) -> NDArray[np.bool_]:
     """Rows with the same key are alike, so which of them comes first changes nothing."""
-    earlier = np.empty(len(key))
-    _count_earlier(_numbered(key), np.zeros(len(key)), earlier)
-    return _mixed(key, earlier) < np.uint64(HELD_OUT * 2**64)
-
-
-@kernel
-def _count_earlier(numbers: NDArray[np.int64], seen: Floats, out: Floats) -> None:
-    for row in range(len(numbers)):
-        out[row] = seen[numbers[row]]
-        seen[numbers[row]] += 1
+    return _mixed(key, _numbered(key)[1]) < np.uint64(HELD_OUT * 2**64)

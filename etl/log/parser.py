@@ -21,6 +21,7 @@ from etl.limits import MAX_ID_CHARACTERS, MAX_LEVELS
 from etl.log import GENERATED_MARK
 from etl.reading import delimited, numbers, tables
 from etl.reading.documents import Document, Parquet, Skipped, Text
+from etl.reading.rows import count_lines
 from etl.reading.tables import Table
 
 BUCKETS = 64
@@ -63,20 +64,21 @@ class LogParser:
     def tables(self, document: Document) -> tuple[int, Iterator[tuple[int, Any]]]:
         """The first row's line, and for each chunk its size and a function that gives its table and its lines."""
         if isinstance(document, Parquet):
-            head = tables.arrow_table(document.place, document.schema.empty_table(), self.required)
-            wanted = {*self.required, *(context.column_in(head) for context in self.contexts)}
-            names = tables.spelled_as(list(map(delimited.normal_name, document.schema.names)), self.required)
-            stored = [
-                one
-                for one, name in zip(document.schema.names, names, strict=True)
-                if name in wanted or not self.contexts
-            ]
+            names = list(map(delimited.normal_name, document.schema.names))
+            tables.arrow_table(document.place, document.schema.empty_table(), self.required)  # refuses a lack of them
+            stored = [document.schema.names[at] for at in self._needed(names)]
             batches = document.batches(stored, _PARQUET_ROWS)
             return 1, ((len(batch) * _ROW_BYTES, partial(self._of_batch, document, batch)) for batch in batches)
         if not (header := tables.header_with(document, self.required, len(set(self.required)))):
             raise tables.no_header(document, self.required)
         bodies, unnumbered = _whole_records(document, header), header._replace(lines=0)
         return header.lines + 1, ((len(body), partial(self._of_text, document, unnumbered, body)) for body in bodies)
+
+    def _needed(self, names: list[str]) -> list[int]:
+        """The positions of the columns to read. Until the contexts are known, all."""
+        names = tables.spelled_as(names, self.required)
+        wanted = {*self.required, *(context.column_among(names) for context in self.contexts)}
+        return [at for at, name in enumerate(names) if name in wanted or not self.contexts]
 
     def _of_batch(self, document: Parquet, batch: Any) -> tuple[Table, int]:
         table = pa.Table.from_batches([batch])
@@ -89,7 +91,10 @@ class LogParser:
             except UnicodeDecodeError:
                 text = "\n".join(map(document.decode, body.split(b"\n")))
             body = unicodedata.normalize("NFC", text).replace("\ufeff", "").encode(errors="replace")
-        return tables.text_table(document, header, body, self.required, lenient=True), body.count(b"\n")
+        table = tables.text_table(
+            document, header, body, self.required, lenient=True, needed=self._needed(header.names)
+        )
+        return table, count_lines(body)
 
     def read(self, document: Document) -> Reading | Skipped:
         try:
@@ -178,11 +183,23 @@ def _whole_records(document: Text, header: delimited.Header) -> Iterator[bytes]:
     breaks, waiting = any(line.count(b'"') % 2 for line in document.head.split(b"\n")), b""
     for chunk in document.chunks(_CHUNK_BYTES, skip=header.offset, divisible=not breaks):
         waiting += bytes(chunk)
-        if not (breaks and waiting.count(b'"') % 2 and len(waiting) < 8 * _CHUNK_BYTES):
-            yield waiting
-            waiting = b""
+        end = _last_record_end(waiting) if breaks else len(waiting)
+        if end:
+            yield waiting[:end]
+        waiting = waiting[end:]
     if waiting:
         yield waiting
+
+
+def _last_record_end(body: bytes) -> int:
+    """After the last line that leaves no quote open. A quote that stays open for long is a stray one."""
+    end, quotes = len(body), body.count(b'"')
+    for _ in range(delimited.MOST_QUOTED_LINES):
+        if quotes % 2 == 0:
+            return end
+        start = body.rfind(b"\n", 0, end - 1) + 1
+        end, quotes = start, quotes - body.count(b'"', start, end)
+    return len(body)
 
 
 def _yes_or_no(table: Table, name: str) -> Floats | None:

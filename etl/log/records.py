@@ -17,6 +17,7 @@ class LogRecords:
 
     table: Any  # Arrow
     axes: Sequence[Context]
+    held_columns = ("held_tasks", "held_total", "held_squares")
 
     def __getitem__(self, name: str) -> Floats:
         values: Floats = self.table[name].to_numpy()
@@ -43,5 +44,5 @@ class LogRecords:
 
     def held_out(self, sample: Records) -> Records:
         """The held-out part of the first rows."""
-        held = (self[f"held_{name}"][: len(sample.person)] for name in ("tasks", "total", "squares"))
+        held = (self.table[name][: len(sample.person)].to_numpy() for name in self.held_columns)
         return Records(sample.person, sample.contexts, *held)

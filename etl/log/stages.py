@@ -1,6 +1,7 @@
 """The stages from a log to workers: parse, sum by person and context, and estimate."""
 
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from typing import Any
 
@@ -23,7 +24,7 @@ from etl.log.parser import BUCKETS, LogParser
 from etl.log.records import LogRecords
 from etl.log.survey import survey
 
-ROWS_PER_TASK = 700_000
+ROWS_PER_TASK = 330_000
 _DRIFT = 4.0  # standard errors by which the latest tasks may miss what was foretold
 
 
@@ -74,17 +75,20 @@ def _workers(
     draft: Draft, parsed: Parsed, groups: list[Entry], axes: list[Context], options: LogOptions, cause: str
 ) -> Facts:
     log = LogRecords(_joined(groups), axes)
-    draft.scratch(RECORDS, log.table)
-    estimate, sample = Estimate(log.records, log.levels), log.records.first(FITTED_ROWS)
-    workers = _worker_table(log, estimate)
-    draft.parquet(WORKERS, workers, use_dictionary=False, compression="none", write_statistics=False)
+    sample = log.records.first(FITTED_ROWS)
+    with ThreadPoolExecutor(1) as beside:  # this is the only task, so another core is idle
+        checked = beside.submit(holdout.check, sample, log.held_out(sample), log.levels)
+        stored = beside.submit(draft.scratch, RECORDS, log.table.drop_columns([*log.held_columns]))
+        workers = _worker_table(log, Estimate(log.records, log.levels))
+        draft.parquet(WORKERS, workers, use_dictionary=False, compression="none", write_statistics=False)
+        stored.result()
     blank = [
         storage.read_parquet(path)["line"].to_numpy() + at for path, at in parsed.files_with("no_outcome", "no_outcome")
     ]
     noted = dropped.record(draft, DROP_REASONS, no_outcome=np.concatenate([np.zeros(0, np.int64), *blank]))
     dropped.write(draft, parsed, DROP_REASONS, [storage.join(draft.folder, "dropped")])
 
-    if check := holdout.check(sample, log.held_out(sample), log.levels):
+    if check := checked.result():
         check["chosen"] = "the latest" if total(groups, "by_time") else "random"
     quality = counts(parsed.total("kept"), {"unparsable": parsed.total("unparsable"), **noted})
     quality |= {"workers": len(workers), "contexts": [axis.name for axis in axes], "axes": list(map(asdict, axes))}

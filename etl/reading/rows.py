@@ -1,7 +1,7 @@
 """Split the UTF-8 text below a header into columns of text."""
 
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,12 @@ Refuse = Callable[[int, str], None]  # is told the number of a line that is no r
 Columns = tuple[list[Any], NDArray[np.int64]]  # Arrow arrays, and the line on which each row starts
 
 
-def split_rows(body: bytes, header: delimited.Header, refuse: Refuse) -> Columns:
-    return _regular_rows(body, header, refuse) or _any_rows(body, header, refuse)
+def split_rows(body: bytes, header: delimited.Header, refuse: Refuse, needed: Collection[int] = ()) -> Columns:
+    """With the positions of the `needed` columns, the others may be None."""
+    return _regular_rows(body, header, refuse, needed) or _any_rows(body, header, refuse)
 
 
-def _regular_rows(body: bytes, header: delimited.Header, refuse: Refuse) -> Columns | None:
+def _regular_rows(body: bytes, header: delimited.Header, refuse: Refuse, needed: Collection[int]) -> Columns | None:
     """The fast way, for a table with at most a row on every line and no quote inside a value."""
     from pyarrow import csv
 
@@ -27,6 +28,8 @@ def _regular_rows(body: bytes, header: delimited.Header, refuse: Refuse) -> Colu
     if header.separator not in ",;\t" or (has_quotes and body.count(b'"') % 2) or b"`" in body or not all(header.names):
         return None
     names, short = [str(index) for index in range(len(header.names))], list[tuple[int, str]]()
+
+    read = [name for name in names if not needed or int(name) in needed]
 
     def skip_if_short(row: Any) -> str:
         short.append((row.number - 1, row.text))
@@ -37,29 +40,44 @@ def _regular_rows(body: bytes, header: delimited.Header, refuse: Refuse) -> Colu
             pa.BufferReader(body),
             csv.ReadOptions(column_names=names, use_threads=False, block_size=max(min(len(body), 2**23), 2**20)),
             csv.ParseOptions(delimiter=header.separator, ignore_empty_lines=False, invalid_row_handler=skip_if_short),
-            csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+            csv.ConvertOptions(column_types=dict.fromkeys(read, pa.string()), include_columns=read, check_utf8=False),
         )
     except pa.ArrowInvalid:
         return None
     columns = [column.combine_chunks() for column in table.columns]
-    if not body.isascii() or any(space in body for space in {b" ", b"\t"} - {header.separator.encode()}):
-        columns = list(map(pc.utf8_trim_whitespace, columns))
+    columns = [pc.utf8_trim_whitespace(column) if _may_have_spaces(column) else column for column in columns]
     odd = has_quotes and any(pc.match_substring(column, '"').true_count for column in columns)
-    if odd or len(table) + len(short) != body.count(b"\n") or _may_repeat_header(columns[0], header):
+    if (
+        odd
+        or len(table) + len(short) != count_lines(body)
+        or _may_repeat_header(columns[0], header.names[int(read[0])])
+    ):
         return None
-    lines = np.delete(np.arange(len(table) + len(short)), [line for line, _ in short]) + header.lines + 1
+    lines = np.delete(np.arange(len(table) + len(short)), [line for line, _ in short]) + (header.lines + 1)
     for line, text in short:
         if not delimited.is_filler(text):
             refuse(header.lines + 1 + line, _too_few(header, len(names)))
     if pc.min(pc.binary_length(columns[0])).as_py() == 0:
         filled = sum(pc.binary_length(column).to_numpy() for column in columns) > 0
         columns, lines = [column.filter(filled) for column in columns], lines[filled]
-    return columns, lines
+    by_name = dict(zip(read, columns, strict=True))
+    return list(map(by_name.get, names)), lines
 
 
-def _may_repeat_header(first_column: Any, header: delimited.Header) -> bool:
-    spellings = {header.names[0].replace("_", joint) for joint in ("_", " ", "-", "")}
-    return bool(pc.is_in(pc.ascii_lower(first_column), pa.array(spellings, pa.string())).true_count)
+def count_lines(body: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(body, np.uint8) == ord("\n")))  # several times faster than bytes.count
+
+
+def _may_have_spaces(column: Any) -> bool:
+    """As signed bytes, those of all spaces are at most 32."""
+    return bool(np.frombuffer(column.buffers()[2] or b"", np.int8).min(initial=127) <= ord(" "))
+
+
+def _may_repeat_header(first_column: Any, name: str) -> bool:
+    spellings = {name.replace("_", joint) for joint in ("_", " ", "-", "")}
+    lengths = pc.binary_length(first_column).to_numpy()
+    alike = first_column.filter(np.isin(lengths, [len(spelling.encode()) for spelling in spellings]))
+    return bool(pc.is_in(pc.ascii_lower(alike), pa.array(spellings, pa.string())).true_count)
 
 
 def _too_few(header: delimited.Header, width: int) -> str:

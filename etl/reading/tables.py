@@ -3,7 +3,7 @@
 import io
 import math
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -88,7 +88,7 @@ class Table:
         except pa.ArrowException:
             raise InputError(f"{self.path}: column {name} holds {self._values(name).type}, not text") from None
         values = values.fill_null("") if values.null_count else values
-        if self._source and pc.any(pc.starts_with(values, "'")).as_py():
+        if self._source and _holds(values, "'"):
             return pc.replace_substring_regex(values, PROTECTED, r"\1")
         return values
 
@@ -142,13 +142,17 @@ class Table:
             return "," if "," in marks else "."
         if most < 1000:
             return "."
+        if not _holds(self._values(name), "."):
+            return "."
         has_whole_numbers = pc.any(pc.utf8_is_decimal(self._values(name))).as_py()
         is_open = most < math.inf or has_whole_numbers or self._source.header.separator == ";"
-        return "" if is_open and pc.any(pc.match_substring(self._values(name), ".")).as_py() else "."
+        return "" if is_open else "."
 
     @cached_property
     def _marks_shown(self) -> set[str]:
-        return numbers.decimal_marks(text or "" for column in self._columns for text in column[:100].to_pylist())
+        return numbers.decimal_marks(
+            text or "" for column in self._columns if column for text in column[:100].to_pylist()
+        )
 
     def _values(self, name: str) -> Any:
         if (count := self._names.count(name)) != 1:
@@ -156,10 +160,15 @@ class Table:
         return self._columns[self._names.index(name)]
 
 
+def _holds(texts: Any, letter: str) -> bool:
+    """Whether an array of text has this ASCII letter anywhere."""
+    return bool((np.frombuffer(texts.buffers()[2] or b"", np.uint8) == ord(letter)).any())
+
+
 def _plain_numbers(values: Any, mark: str) -> NDArray[np.float64] | None:
     """The fast way, where every cell is blank or a bare number with this decimal mark. Raises Arrow's errors."""
     if mark == ",":
-        if pc.match_substring(values, ".").true_count:
+        if _holds(values, "."):
             return None
         values = pc.replace_substring(values, ",", ".")
     try:
@@ -256,7 +265,13 @@ def _text(document: Text, required: Sequence[str], lenient: bool) -> Table:
 
 
 def text_table(
-    document: Text, header: delimited.Header, body: bytes, required: Sequence[str], *, lenient: bool
+    document: Text,
+    header: delimited.Header,
+    body: bytes,
+    required: Sequence[str],
+    *,
+    lenient: bool,
+    needed: Collection[int] = (),
 ) -> Table:
     """Of the UTF-8 lines in `body`, which are numbered on from the header's."""
     broken = list[tuple[int, str]]()
@@ -266,7 +281,7 @@ def text_table(
             raise InputError(f"{document.place}, line {line}: {cause}")
         broken.append((line, cause))
 
-    columns, lines = split_rows(body, header, refuse)
+    columns, lines = split_rows(body, header, refuse, needed)
     source = _TextSource(header, lines, document if isinstance(document, Sheet) else None)
     table = Table(document.place, spelled_as(header.names, required), columns, len(lines), source)
     table.broken, table.refused = broken, {} if lenient else None

@@ -13,6 +13,7 @@ from flows.campaign.books import Declared
 from flows.campaign.outputs import Rows
 from mechanisms import RoundRefusedError
 from mechanisms.kernels.draws import shuffled, stream_key
+from mechanisms.live.losers import losers_of
 
 OFFER = ("worker_id", "payment", "bid", "score", "rank", "phase", "round")
 OFFER_COLUMNS = "worker_id, units, bid, score, rank, informed, id"  # of hires joined with rounds, as `offer` takes them
@@ -113,7 +114,9 @@ def _charge(
         db.execute("INSERT INTO hires VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL, 'open')", row)
         books.move(db, "offer", units, (run.rounds, place))
     if keep_losers:
-        rows = ((run.rounds, at, ids[row], offered[row], *rest) for at, (row, *rest) in enumerate(run.losers(hired)))
+        rows = (
+            (run.rounds, at, ids[row], offered[row], *rest) for at, (row, *rest) in enumerate(losers_of(run, hired))
+        )
         db.executemany("INSERT INTO losers VALUES (?, ?, ?, ?, ?, ?)", rows)
     learner.save(db, run, observed=False)
     warnings += [hired.warning] if hired.warning else []

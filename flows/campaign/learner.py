@@ -15,7 +15,7 @@ import numpy as np
 from flows.campaign import books, database
 from mechanisms import MechanismError
 from mechanisms.adaptive.history import History
-from mechanisms.live.ids import as_names, identities
+from mechanisms.live.candidates import as_names, identities
 from mechanisms.live.run import LiveRun
 from mechanisms.live.state import damaged
 

@@ -22,7 +22,7 @@ CROWDS = 24
 _CROWDS_PER_ASSUMPTION = 6
 _T = 2.07  # Student's, for so many crowds
 _MODEL_ERROR = 0.01  # of the reward, as a standard deviation: an allowance for what the estimate cannot express
-_MOST_PEOPLE, _MOST_ROWS = 100_000, 200_000  # that are simulated
+_MOST_PEOPLE, _MOST_ROWS = 40_000, 120_000  # that are simulated
 # Everyone in the log worked at today's price, so no cost lies above it. The first is the paper's market.
 ASSUMPTIONS: dict[str, Bidding] = {
     "costs lie evenly between 20% and 100% of the price": lambda _, luck: 0.2 + 0.8 * luck,

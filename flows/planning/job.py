@@ -115,6 +115,8 @@ def _write(out: str, planned: Planned, log: LogRecords) -> None:
     folder.release(out, [plans.PLAN])
     folder.claim(out, plans.FILES)
     history = log.table.select(["worker_id", *(PREFIX + axis.name for axis in log.axes), "tasks", "total"])
-    storage.write_parquet(storage.join(out, plans.HISTORY), stamped(history), write_statistics=False)
+    storage.write_parquet(
+        storage.join(out, plans.HISTORY), stamped(history), use_dictionary=False, write_statistics=False
+    )
     storage.write_bytes(storage.join(out, plans.PAGE), planned.page)
     storage.write_json(storage.join(out, plans.PLAN), planned.content)

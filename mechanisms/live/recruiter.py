@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from mechanisms.errors import MechanismError
 from mechanisms.interface import Mechanism
-from mechanisms.live.ids import WorkerIds, as_names
+from mechanisms.live.candidates import WorkerIds, as_names, numbers
 from mechanisms.live.offers import Hire, OfferBook
 from mechanisms.live.reliability import CREDIT_FOR, Status
-from mechanisms.live.run import LiveRun, Offer, numbers
+from mechanisms.live.run import LiveRun, Offer
 from mechanisms.live.state import damaged
 from mechanisms.live.terms import Terms
 

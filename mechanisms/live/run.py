@@ -4,13 +4,15 @@ It does not remember whose outcomes are awaited: `Recruiter` keeps that in memor
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from mechanisms.adaptive.adaptive import Adaptive
 from mechanisms.adaptive.history import History, learn_history
@@ -19,9 +21,9 @@ from mechanisms.errors import MechanismError, RoundRefusedError
 from mechanisms.interface import Decision, Mechanism, Task, decide
 from mechanisms.kernels.arrays import Flags, Floats, Ints
 from mechanisms.kernels.draws import stream_key
-from mechanisms.live import pacing, reliability, state
+from mechanisms.live import candidates, pacing, reliability, state
+from mechanisms.live.candidates import WorkerIds, as_names, identities
 from mechanisms.live.forms import RECORDS, Field
-from mechanisms.live.ids import WorkerIds, as_names, identities
 from mechanisms.live.terms import Terms, check_count
 from mechanisms.money import MAX_BUDGET, exact, in_bid_max, to_money
 from mechanisms.paper.baseline import Baseline
@@ -129,19 +131,27 @@ class LiveRun:
         money = self.left / self.scale, self.budget / self.scale
         return pacing.round_size(*money, terms.rounds, self.rounds, terms.k, self.recent)
 
-    def _decide(self, workers: Workers, bids: Floats, k: int, credit: Floats | None) -> Decision:
-        """Among those who are admitted, as if K were `k`. Positions are among all the workers."""
-        rows = None if credit is None or credit.min() > 0 else reliability.admitted(credit, k)
+    @contextmanager
+    def _with_k(self, k: int) -> Iterator[None]:
+        """Tell the mechanism that K is this."""
         task = self.mechanism.task
         self.mechanism.task = task if k == task.k else replace(task, k=k)
         try:
-            if rows is None:
-                return decide(self.mechanism, workers, bids, self.scale)
-            slot, scores = decide(self.mechanism, workers[rows], bids[rows], self.scale), np.full(len(bids), -1.0)
+            yield
         finally:
             self.mechanism.task = task
-        scores[rows] = slot.all_scores
-        return slot._replace(chosen=rows[slot.chosen], all_scores=scores)
+
+    def _decide(self, workers: Workers, bids: Floats) -> Decision:
+        """Raises unless the round can go ahead."""
+        slot = decide(self.mechanism, workers, bids, self.scale)
+        if (needed := max(int(slot.ticks.sum()), slot.required)) > self.left:
+            amounts = f"needs {float(needed * self.tick):.10g} and {float(self.left * self.tick):.10g} is left"
+            raise RoundRefusedError(f"the budget cannot cover this round: it {amounts}; nothing was charged")
+        if self.mechanism._built_in:
+            self.mechanism._after_auction(workers, bids)
+        elif (slot.ticks > self.scale).any() or (slot.ticks < bids[slot.chosen] * self.scale - 1e-3).any():
+            raise MechanismError(f"{self.terms.mechanism} would pay less than a bid or more than bid_max")
+        return slot
 
     def hire(
         self,
@@ -156,22 +166,18 @@ class LiveRun:
         if len(names) < size.least:
             message = f"a round needs {size.least} bidders and has {len(names)}; nothing was charged"
             raise RoundRefusedError(message, "too-few-bidders")
-        workers, offered = Workers(identities(names), self._contexts(names, contexts)), self._bids(names, bids)
-        ordered = np.sort(workers.ids)
-        if len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
-            row = np.flatnonzero(workers.ids == repeated[0])[1]
-            raise MechanismError(f"row {row}: worker {names.item(row)!r} bids twice")
-        scaled_bids = self._scaled_bids(offered)
+        workers, offered = candidates.checked(self.terms, names, contexts, bids)
+        scaled_bids = self.scaled_bids(offered)
         eligible = len(names) if credit is None else int(np.count_nonzero(credit > 0))
-        slot = self._decide(workers, scaled_bids, size.among(eligible, auction=self.terms.price is None), credit)
+        with self._with_k(k := size.among(eligible, auction=self.terms.price is None)):
+            if credit is None or eligible == len(names):
+                slot = self._decide(workers, scaled_bids)
+            else:
+                rows, scores = reliability.admitted(credit, k), np.full(len(names), -1.0)
+                slot = self._decide(workers[rows], scaled_bids[rows])
+                scores[rows] = slot.all_scores
+                slot = slot._replace(chosen=rows[slot.chosen], all_scores=scores)
         cost = int(slot.ticks.sum())
-        if (needed := max(cost, slot.required)) > self.left:
-            amounts = f"needs {float(needed * self.tick):.10g} and {float(self.left * self.tick):.10g} is left"
-            raise RoundRefusedError(f"the budget cannot cover this round: it {amounts}; nothing was charged")
-        if (slot.ticks > self.scale).any() or (slot.ticks < scaled_bids[slot.chosen] * self.scale - 1e-3).any():
-            raise MechanismError(f"{self.terms.mechanism} would pay less than a bid or more than bid_max")
-        if self.mechanism._built_in:
-            self.mechanism._after_auction(workers, scaled_bids)
         self.left -= cost
         self.rounds += 1
         past = pacing.Past(cost / self.scale / len(slot.ticks), min(len(slot.ticks) / size.intended, 1.0))
@@ -203,31 +209,13 @@ class LiveRun:
             return f"with only {eligible} bidders for {size} places, the auction pays {share:.0%} of bid_max; {advice}"
         return None
 
-    def losers(self, hired: Round) -> list[tuple[int, int | None, float | None]]:
-        """Each loser's position, rank, and the highest bid that would have won without a tie. The best come first.
-
-        One who had no part in the auction has no rank, and one whom no allowed bid would have helped has no such bid.
-        """
-        ratios, lost = hired.all_scores / hired.all_bids, np.ones(len(hired.all_bids), np.bool_)
-        lost[hired.rows] = False
-        winners = ratios[hired.rows][ratios[hired.rows] >= 0]
-        rows = np.flatnonzero(lost)[np.argsort(-ratios[lost], kind="stable")]
-        limits = hired.all_scores[rows] / max(winners.min(initial=np.inf), 1e-300) * self.scale
-        ticks = np.minimum(np.ceil(limits - 1e-4) - 1, self.scale)
-        least = max(float(self._scaled_bids(np.zeros(1))[0]) * self.scale - 1e-4, 1)
-        helps = (ticks >= least) & (self.terms.price is None)
-        return [
-            (row, rank if ratios[row] >= 0 else None, float(int(most) * self.tick) if useful else None)
-            for rank, (row, most, useful) in enumerate(zip(rows.tolist(), ticks, helps, strict=True), len(winners) + 1)
-        ]
-
     def learn(self, worker_ids: WorkerIds, contexts: Floats, exploring: Flags, rewards: Floats, bids: Floats) -> None:
         """Show the mechanism the outcomes of earlier hires. The caller has checked them. A bid may be NaN."""
         shown, self.informed = np.flatnonzero(exploring | (not self.mechanism.commits)), True
         if len(shown):
             workers = Workers(identities(as_names(worker_ids)), contexts)[shown]
             if self.mechanism._built_in:
-                workers = workers._with_bids(self._scaled_bids(bids[shown]))
+                workers = workers._with_bids(self.scaled_bids(bids[shown]))
             self.mechanism.observe(workers, rewards[shown])
 
     def learn_history(self, history: History) -> None:
@@ -304,30 +292,7 @@ class LiveRun:
             raise state.damaged(f"it has had {run.rounds} rounds, and its mechanism {run.mechanism.t - 1}")
         return run
 
-    def _contexts(self, names: NDArray[Any], contexts: ArrayLike) -> Floats:
-        values = numbers(contexts, "contexts")
-        values = values.reshape(-1, 1) if values.ndim == 1 and self.terms.dims == 1 else values
-        if values.shape != (len(names), self.terms.dims):
-            raise MechanismError(f"contexts must have shape {(len(names), self.terms.dims)}, not {values.shape}")
-        if not (values.min() >= 0 and values.max() <= 1):
-            row = np.flatnonzero(~((values >= 0) & (values <= 1)).all(axis=1))[0]
-            raise MechanismError(f"row {row}: the context {values[row]} of {names.item(row)!r} is outside [0, 1]")
-        return values
-
-    def _bids(self, names: NDArray[Any], bids: ArrayLike | None) -> Floats:
-        if self.terms.price is not None:
-            return np.full(len(names), self.terms.price)
-        if bids is None:
-            raise MechanismError("bids are needed, because there is no price")
-        values, most = numbers(bids, "bids"), self.terms.bid_max
-        if values.shape != names.shape:
-            raise MechanismError(f"bids must have shape {names.shape}, not {values.shape}")
-        if not (values.min() > 0 and values.max() <= most):
-            row = np.flatnonzero(~((values > 0) & (values <= most)))[0]
-            raise MechanismError(f"row {row}: the bid {values[row]} of {names.item(row)!r} is outside (0, {most:g}]")
-        return values
-
-    def _scaled_bids(self, bids: Floats) -> Floats:
+    def scaled_bids(self, bids: Floats) -> Floats:
         """Bids in units of `bid_max`. With a unit, a bid counts as the least payment that covers it: if it were
         rounded only after the auction, a winner's own bid could move its payment. One under `min_pay` counts as that,
         for the same reason."""
@@ -337,10 +302,3 @@ class LiveRun:
         ticks = np.rint(bids / float(self.tick))
         ticks += ticks * self.tick.numerator / self.tick.denominator < bids
         return ticks / self.scale
-
-
-def numbers(values: ArrayLike, name: str) -> Floats:
-    try:
-        return np.require(values, np.float64, ["C", "W"])
-    except (TypeError, ValueError) as error:
-        raise MechanismError(f"{name} must be numbers: {error}") from None

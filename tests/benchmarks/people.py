@@ -20,7 +20,7 @@ from mechanisms.simulation.runs import Run, simulate
 from mechanisms.simulation.world import SyntheticCrowd, World
 from tests.benchmarks.real_people import MARKETS, TABLES, table, world
 
-FIRST_SEED = 7000  # none from here on had a part in choosing the constants
+FIRST_SEED = 8000  # none from here on had a part in choosing the constants
 RIVALS = ["linucb", "thompson", "cheapest", "caci"]
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from etl.options import TaxiOptions, YelpOptions
+from etl.kinds import KINDS
 from etl.parallel import Processes
 from etl.prepare import Prepared, check, prepare
 
@@ -29,7 +29,7 @@ class Result:
 
 
 def prepared(kind, paths, cache, *, processes=None, trace=False, out=None, **options):
-    paths, options = [str(path) for path in paths], (TaxiOptions if kind == "taxi" else YelpOptions)(**options)
+    paths, options = [str(path) for path in paths], KINDS[kind].options(**options)
     check(kind, paths, options)
     done = prepare(
         kind, paths, options, cache=str(cache), processes=processes or Processes(), trace=trace, out=out and str(out)

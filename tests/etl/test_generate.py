@@ -39,7 +39,8 @@ def test_a_generated_dump_is_known_as_such_even_renamed_and_packed(run, tmp_path
     generate(kind, str(tmp_path / "made"), size, layout=layout)
     for number, content in enumerate(contents(tmp_path / "made").values()):
         write(tmp_path / "copy" / str(number), gzip.compress(content))
-    assert run(kind, tmp_path / "copy").prepared.source == "generated"
+    columns = {"outcome": "approved", "contexts": "battery"} if kind == "log" else {}
+    assert run(kind, tmp_path / "copy", **columns).prepared.source == "generated"
 
 
 def test_the_per_plate_layout_is_that_of_2011(run, tmp_path):

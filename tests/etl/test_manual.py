@@ -3,7 +3,7 @@ import json
 import pandas as pd
 import pytest
 
-from etl.options import TaxiOptions, YelpOptions
+from etl.options import LogOptions, TaxiOptions, YelpOptions
 from tests.commands import ROOT
 from tests.test_docs import follow
 
@@ -12,6 +12,9 @@ from tests.test_docs import follow
 def test_the_page_on_data_runs_and_names_every_option_and_column(shell, tmp_path):
     assert "jump" in follow(shell, "docs/data.md")
     page, quality = (ROOT / "docs/data.md").read_text(), json.loads((tmp_path / "taxis/quality.json").read_text())
-    flags = ["--" + name.replace("_", "-") for name in TaxiOptions.model_fields | YelpOptions.model_fields]
+    flags = [
+        "--" + name.replace("_", "-")
+        for name in LogOptions.model_fields | TaxiOptions.model_fields | YelpOptions.model_fields
+    ]
     names = [*flags, *quality["dropped"], *pd.read_parquet(tmp_path / "taxis/workers.parquet")]
     assert [name for name in names if f"`{name}" not in page] == []

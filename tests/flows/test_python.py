@@ -194,6 +194,6 @@ def test_markets_and_estimated_abilities(tmp_path):
     assert (ran.runs["spent"] == ran.runs["hires"]).all()
     assert (ran.runs["expected_reward"] < 0.9 * ran.runs["hires"]).all()
     assert "Measured: a, b, counts of outcomes. Drawn: costs, normal; one price for all" in repr(ran)
-    for bad, message in [({"drift": "sudden"}, "only on-line"), ({"abilities": "estimated"}, "have counts")]:
+    for bad, message in [({"drift": "sudden"}, "only on-line"), ({"abilities": "estimated"}, "needs Yelp")]:
         with pytest.raises(api.InputError, match=message):
             api.run(study(**bad))

@@ -107,3 +107,10 @@ def test_refunds_expiry_and_late_work():
 def test_wrong_terms(terms, message):
     with pytest.raises(MechanismError, match=message):
         Recruiter(budget=9, k=1, dims=1, **terms)
+
+
+def test_a_round_with_fewer_bidders_than_the_usual_k():
+    rng, recruiter = np.random.default_rng(0), Recruiter(budget=999, k=100, dims=1)
+    hired = [offer.worker_id for offer in recruiter.hire(range(400), rng.random(400), rng.uniform(0.2, 1, 400))]
+    recruiter.observe(hired, rng.random(100))  # after which adaptive replays the next auctions
+    assert len(recruiter.hire([1, 2, 3], [0.5] * 3, [0.3, 0.4, 0.5], k=2)) == 2

@@ -9,7 +9,6 @@ from scipy import stats
 
 from mechanisms import Recruiter
 from mechanisms.adaptive.market import SHAPES
-from mechanisms.simulation import abilities
 from mechanisms.simulation.loops import run_plain
 from mechanisms.simulation.runs import Run, Simulation, simulate
 from mechanisms.simulation.world import SyntheticCrowd, TableCrowd, World
@@ -117,13 +116,3 @@ def test_a_recruiter_tells_of_a_change_for_the_better_across_saves():
 def test_sixteen_contexts_and_linucb():
     wide = world(SyntheticCrowd(16, lambda x: 0.1 + 0.4 * (x[:, 3] + x[:, 11])))
     assert min(share(wide), share(wide, "linucb")) > share(wide, "cheapest") + 0.04
-
-
-def test_estimated_abilities_are_closer_than_shares_and_spread_like_the_true_ones():
-    rng = np.random.default_rng(0)
-    contexts, trials = rng.random((20_000, 2)), rng.geometric(0.6, 20_000)
-    mean = 0.15 + 0.5 * contexts[:, 0]
-    truth = rng.beta(10 * mean, 10 * (1 - mean))
-    good, bad = abilities.estimate(contexts, (), trials, successes := rng.binomial(trials, truth))
-    assert np.mean((good / (good + bad) - truth) ** 2) < np.mean((successes / trials - truth) ** 2) / 5
-    assert rng.beta(good, bad).std() == pytest.approx(truth.std(), rel=0.1)

@@ -1,0 +1,82 @@
+"""Check a round's candidates as users give them, and turn them into what mechanisms see."""
+
+import hashlib
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mechanisms.errors import MechanismError
+from mechanisms.kernels.arrays import Floats, Ints
+from mechanisms.live.terms import Terms
+from mechanisms.workers import Workers
+
+WorkerIds = Sequence[int] | Sequence[str] | NDArray[Any]
+
+
+def checked(terms: Terms, names: NDArray[Any], contexts: ArrayLike, bids: ArrayLike | None) -> tuple[Workers, Floats]:
+    """The workers and their bids. With a price, every bid is that."""
+    workers, offered = Workers(identities(names), _contexts(terms, names, contexts)), _bids(terms, names, bids)
+    ordered = np.sort(workers.ids)
+    if len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
+        row = np.flatnonzero(workers.ids == repeated[0])[1]
+        raise MechanismError(f"row {row}: worker {names.item(row)!r} bids twice")
+    return workers, offered
+
+
+def _contexts(terms: Terms, names: NDArray[Any], contexts: ArrayLike) -> Floats:
+    values = numbers(contexts, "contexts")
+    values = values.reshape(-1, 1) if values.ndim == 1 and terms.dims == 1 else values
+    if values.shape != (len(names), terms.dims):
+        raise MechanismError(f"contexts must have shape {(len(names), terms.dims)}, not {values.shape}")
+    if not (values.min() >= 0 and values.max() <= 1):
+        row = np.flatnonzero(~((values >= 0) & (values <= 1)).all(axis=1))[0]
+        raise MechanismError(f"row {row}: the context {values[row]} of {names.item(row)!r} is outside [0, 1]")
+    return values
+
+
+def _bids(terms: Terms, names: NDArray[Any], bids: ArrayLike | None) -> Floats:
+    if terms.price is not None:
+        return np.full(len(names), terms.price)
+    if bids is None:
+        raise MechanismError("bids are needed, because there is no price")
+    values, most = numbers(bids, "bids"), terms.bid_max
+    if values.shape != names.shape:
+        raise MechanismError(f"bids must have shape {names.shape}, not {values.shape}")
+    if not (values.min() > 0 and values.max() <= most):
+        row = np.flatnonzero(~((values > 0) & (values <= most)))[0]
+        raise MechanismError(f"row {row}: the bid {values[row]} of {names.item(row)!r} is outside (0, {most:g}]")
+    return values
+
+
+def numbers(values: ArrayLike, name: str) -> Floats:
+    try:
+        return np.require(values, np.float64, ["C", "W"])
+    except (TypeError, ValueError) as error:
+        raise MechanismError(f"{name} must be numbers: {error}") from None
+
+
+def as_names(worker_ids: WorkerIds) -> NDArray[Any]:
+    names = np.asarray(worker_ids) if hasattr(worker_ids, "__array__") else np.array(worker_ids, object)
+    if names.ndim != 1:
+        raise MechanismError("worker ids must be a flat sequence of integers or text")
+    if names.dtype == object and all(issubclass(kind, Integral) for kind in set(map(type, names))):
+        integers = list(map(int, names))
+        fits = not integers or -(2**63) <= min(integers) <= max(integers) < 2**63
+        return np.array(integers, np.int64 if fits else object)
+    return names
+
+
+def identities(names: NDArray[Any]) -> Ints:
+    """The 64-bit ids that mechanisms see: integers by their bits, signed or not, and text by its hash."""
+    if names.dtype.kind in "iu":
+        return np.require(names, np.int64, ["C", "W"])
+    texts = names.tolist()
+    if all(type(name) is int and -(2**63) <= name < 2**64 for name in texts):
+        return np.array([name % 2**64 for name in texts], np.uint64).view(np.int64)
+    if not all(isinstance(text, str) for text in texts):
+        raise MechanismError("worker ids must be all 64-bit integers or all text")
+    digests = b"".join(hashlib.blake2b(text.encode(errors="surrogatepass"), digest_size=8).digest() for text in texts)
+    return np.frombuffer(digests, "<i8").astype(np.int64)
