@@ -3,6 +3,7 @@
     battery                     as it is, or for a table inferred from its column
     distance=0:5000:log:clip    a number in natural units
     phone=basic|mid|flagship    a category
+    postcode=category           one whose levels a table or a log shows
 
 A blank number stands at 1/2. A category of n levels has n + 1 equal parts of the axis, the last for blanks and for
 values that it does not list. Mechanisms are told `parts`, so that they do not take the levels for ordered.
@@ -43,7 +44,8 @@ class Context:
     log: bool = False  # for counts with a long tail, which plain scaling would put in one cell
     clip: bool = False  # take a value outside the range as the nearer end, instead of refusing it
     levels: tuple[str, ...] = ()  # of a category
-    bare: bool = False  # only its name was given
+    bare: bool = False  # only its name was given, so the data must show the rest
+    coded: bool = False  # bare, but a category even if its values look like numbers
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "levels", tuple(self.levels))  # JSON gives a list
@@ -114,9 +116,11 @@ class Context:
             return self, self.scaled(table)
         column = self.column_in(table)
         try:
+            if self.coded:
+                raise numbers.NotANumberError
             values = table.numbers(column, blanks=True, currency=True)
         except numbers.NotANumberError:
-            if (levels := levels_of(label_counts(table, column), table.path, column)) is None:
+            if (levels := levels_of(label_counts(table, column), table.path, column, surely=self.coded)) is None:
                 raise
             category = Context(self.name, levels=levels)
             return category, category.scaled(table)
@@ -162,10 +166,12 @@ def parts_of(contexts: Sequence[Context]) -> tuple[int, ...]:
 def _context(entry: str, place: str) -> Context:
     name, equals, rest = entry.partition("=")
     unreadable = InputError(f"{place}: {entry!r} is not {_FORMS}")
-    if not re.fullmatch(r"\w[\w .-]*", name.strip()) or not (name := plain_name(name)):
+    if not re.fullmatch(r"\w[\w .()\[\]?%/-]*", name.strip()) or not (name := plain_name(name)):
         raise unreadable
     if not equals:
         return Context(name, bare=True)
+    if rest.strip() == "category":
+        return Context(name, bare=True, coded=True)
     if "|" in rest:
         levels = tuple(level.strip() for level in rest.split("|"))
         if not all(levels) or len(set(map(label_of, levels))) < len(levels) or len(levels) > MAX_LEVELS:
@@ -194,12 +200,13 @@ def label_counts(table: Table, column: str) -> dict[str, int]:
     return counts
 
 
-def levels_of(counts: Mapping[str, int], place: str, column: str) -> tuple[str, ...] | None:
-    """Those of a column with these labels. None if it is mostly numbers, so that the rest are mistakes."""
+def levels_of(counts: Mapping[str, int], place: str, column: str, *, surely: bool = False) -> tuple[str, ...] | None:
+    """Those of a column with these labels. None if it is not `surely` a category, and mostly holds numbers."""
     filled = {label: count for label, count in counts.items() if label not in numbers.BLANKS}
     if filled.keys() <= YES_NO.keys():
         return ("no", "yes")
-    if sum(count for label, count in filled.items() if numbers.looks_like_one(label)) >= sum(filled.values()) / 2:
+    numeric = sum(count for label, count in filled.items() if numbers.looks_like_one(label))
+    if not surely and numeric >= sum(filled.values()) / 2:
         return None
     if len(counts) > MAX_LEVELS:
         raise InputError(

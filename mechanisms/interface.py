@@ -112,10 +112,9 @@ class Decision(NamedTuple):
 
     chosen: Ints  # (hires,): positions among the slot's workers
     ticks: Ints  # (hires,): their payments
-    scores: Floats  # (hires,): NaN for the explored
+    scores: Floats  # (workers,): -1 for those who had no part in the auction
     explored: int  # how many of the hires are exploration
     required: int  # the ticks that must be left for the slot to go ahead
-    all_scores: Floats  # (workers,): -1 for those who had no part in the auction
 
 
 def decide(mechanism: Mechanism, workers: Workers, bids: Floats, scale: int) -> Decision:
@@ -125,24 +124,28 @@ def decide(mechanism: Mechanism, workers: Workers, bids: Floats, scale: int) -> 
     """
     if not mechanism._built_in:
         workers = workers._read_only()
-    chosen = _explored(mechanism, workers)
-    explored = len(chosen)
-    ticks, scores = np.full(explored, scale), np.full(explored, np.nan)
-    if explored >= mechanism.task.k:
-        everyone = np.full(len(workers), -1.0)
+    picks = _explored(mechanism, workers)
+    if (explored := len(picks)) >= mechanism.task.k:
+        chosen, ticks, everyone = picks, np.full(explored, scale), np.full(len(workers), -1.0)
     else:
         everyone = _scores(mechanism, workers)
-        everyone[chosen] = -1
-        winners, critical = auction(everyone, bids, mechanism.task.k - explored, scale)
-        paid = np.asarray(mechanism.pay(critical / scale, bids[winners]), np.float64)
-        if paid.shape != critical.shape or not (np.isfinite(paid).all() and paid.min() > 0):
-            raise _contract_error(mechanism, "pay must return a finite payment above 0 per winner")
-        chosen, scores = np.concatenate([chosen, winners]), np.concatenate([scores, everyone[winners]])
-        ticks = np.concatenate([ticks, np.ceil(paid * scale - 1e-4).clip(1).astype(np.int64)])
+        everyone[picks] = -1
+        chosen, ticks = auction(everyone, bids, mechanism.task.k - explored, scale)
+        if not mechanism._built_in:
+            ticks = _payments(mechanism, ticks, bids[chosen], scale)
+        if explored:
+            chosen, ticks = np.concatenate([picks, chosen]), np.concatenate([np.full(explored, scale), ticks])
     cost = int(ticks.sum())
     required = max(mechanism.required(cost / scale), 0)  # so that even a run that overspends comes to an end
-    needed = cost if required == cost / scale else round(required * scale)
-    return Decision(chosen, ticks, scores, explored, needed, everyone)
+    return Decision(chosen, ticks, everyone, explored, cost if required == cost / scale else round(required * scale))
+
+
+def _payments(mechanism: Mechanism, critical: Ints, bids: Floats, scale: int) -> Ints:
+    paid = np.asarray(mechanism.pay(critical / scale, bids), np.float64)
+    if paid.shape != critical.shape or not (np.isfinite(paid).all() and paid.min() > 0):
+        raise _contract_error(mechanism, "pay must return a finite payment above 0 per winner")
+    ticks: Ints = np.ceil(paid * scale - 1e-4).clip(1).astype(np.int64)
+    return ticks
 
 
 def _contract_error(mechanism: Mechanism, rule: str) -> MechanismError:

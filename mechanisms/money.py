@@ -28,4 +28,6 @@ def in_bid_max(budget: float, bid_max: float) -> Fraction:
 def to_money(ticks: Ints, scale: int, bids: Floats, bid_max: float) -> Floats:
     """Payments in the user's money. One that only the conversion's rounding puts under its bid is the bid."""
     payments = np.where(ticks == scale, bid_max, ticks * bid_max / scale)
-    return np.where((payments < bids) & (payments > bids - 1e-12 * bid_max), bids, payments)
+    if (under := payments < bids).any():
+        return np.where(under & (payments > bids - 1e-12 * bid_max), bids, payments)
+    return payments

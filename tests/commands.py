@@ -45,7 +45,7 @@ class Command:
     """A started command. Its descendants are known by a mark in their environment, even once they are orphans."""
 
     def __init__(self, arguments, folder, environment, **options):
-        self.mark = uuid.uuid4().hex
+        self.mark = options.pop("mark", uuid.uuid4().hex)
         self.log = folder / f".log-{self.mark}"
         program = BIN / arguments[0] if (BIN / arguments[0]).exists() else arguments[0]
         with self.log.open("wb") as log:

@@ -50,6 +50,7 @@ def group(draft: Draft, paths: Sequence[str], buckets: range, axes: Sequence[Axi
     for name, values in {"tasks": np.ones(len(record)), "total": outcome, "squares": _rounded(outcome**2)}.items():
         columns[name] = np.bincount(record, values)[kept]
         columns[f"held_{name}"] = np.bincount(record[held], values[held], len(row))[kept]
+    columns["all_tasks"] = np.bincount(person[record])[person[kept]].astype(np.int32)  # the person's, kept or not
     if "bid" in tasks.schema.names:
         given = (bids := tasks["bid"].to_numpy()) > 0
         sums, counts = (np.bincount(record[given], part, len(row))[kept] for part in (_rounded(bids[given]), None))

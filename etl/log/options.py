@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 class LogOptions(DumpOptions):
     worker: str = Field("worker_id", min_length=1, description="The column that says who did the task.")
     outcome: str = Field(
-        "outcome", description="The column of 0/1, yes/no or numbers in [0, 1]; or with its range, as stars=1:5."
+        "outcome", description="The column of 0/1, yes/no or numbers in [0, 1]; or stars=1:5, or status=bad|good."
     )
     contexts: list[str] | None = Field(
         None,
@@ -36,8 +36,8 @@ class LogOptions(DumpOptions):
     @field_validator("outcome")
     @classmethod
     def _readable_outcome(cls, value: str) -> str:
-        if _parsed([value])[0].levels:
-            raise ValueError("an outcome is 0/1, yes/no, or a number with its range, as stars=1:5")
+        if _parsed([value])[0].coded:
+            raise ValueError("an outcome is 0/1, yes/no, a number with its range, or words from worst to best")
         return value
 
 

@@ -1,5 +1,6 @@
 """Read a log a chunk at a time, each as a table that gathers its bad rows."""
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
@@ -25,6 +26,7 @@ from etl.reading.rows import count_lines
 from etl.reading.tables import Table
 
 BUCKETS = 64
+_TABLE = re.compile(r"\.(csv|tsv|xlsx|ods|parquet)\b", re.IGNORECASE)
 _CHUNK_BYTES, _PARQUET_ROWS, _ROW_BYTES = 2**22, 2**17, 40
 
 
@@ -59,7 +61,7 @@ class LogParser:
 
     @property
     def required(self) -> list[str]:
-        return [self.worker, self.outcome.name, *filter(None, (self.time, self.bid))]
+        return [self.worker, self.outcome.name, *filter(None, (self.time, self.bid if self.bid != "bid" else None))]
 
     def tables(self, document: Document) -> tuple[int, Iterator[tuple[int, Any]]]:
         """The first row's line, and for each chunk its size and a function that gives its table and its lines."""
@@ -77,7 +79,7 @@ class LogParser:
     def _needed(self, names: list[str]) -> list[int]:
         """The positions of the columns to read. Until the contexts are known, all."""
         names = tables.spelled_as(names, self.required)
-        wanted = {*self.required, *(context.column_among(names) for context in self.contexts)}
+        wanted = {*self.required, self.bid, *(context.column_among(names) for context in self.contexts)}
         return [at for at, name in enumerate(names) if name in wanted or not self.contexts]
 
     def _of_batch(self, document: Parquet, batch: Any) -> tuple[Table, int]:
@@ -101,7 +103,9 @@ class LogParser:
             first_line, chunks = self.tables(document)
         except InputError as error:
             cause = str(error).removeprefix(document.place).partition(": ")[2]
-            return Skipped(document.name, cause, suspect=not cause.startswith("no header"))
+            return Skipped(
+                document.name, cause, suspect=bool(_TABLE.search(document.name)) or not cause.startswith("no header")
+            )
         if isinstance(document, Parquet):
             form, generated = "Parquet", GENERATED_MARK in str(document.head(1).to_pylist())
         else:
@@ -117,6 +121,8 @@ class LogParser:
     def tasks_in(self, table: Table, offset: int) -> tuple[Tasks, list[int]]:
         """Also returns the lines of the unparsable rows. `offset` is added to all lines."""
         ids, labels = table.text(self.worker), []
+        if pc.ends_with(ids, ".0").true_count:  # as pandas writes whole numbers in a column with a gap
+            ids = pc.replace_substring_regex(ids, r"^(\d+)\.0$", r"\1")
         lengths = pc.binary_length(ids).to_numpy()
         for row in np.flatnonzero((lengths == 0) | (lengths > MAX_ID_CHARACTERS)).tolist():
             table.refuse(row, f"{self.worker} is {'too long' if lengths[row] else 'empty'}")
@@ -127,7 +133,11 @@ class LogParser:
         if self.time:
             columns["time"] = _times(table.text(self.time))
         if self.bid:
-            columns["bid"] = table.numbers(self.bid, blanks=True, percent=None, currency=True)
+            columns["bid"] = (
+                table.numbers(self.bid, blanks=True, percent=None, currency=True)
+                if self.bid in table.columns
+                else np.full(len(table), np.nan)
+            )
         batch, refused = pa.record_batch(list(columns.values()), list(columns)), table.refused or {}
         if refused:
             batch = batch.take(np.delete(np.arange(len(table)), list(refused)))
@@ -136,7 +146,7 @@ class LogParser:
 
     def _outcomes(self, table: Table) -> Floats:
         name = self.outcome.name
-        if self.outcome.bare and (words := _yes_or_no(table, name)) is not None:
+        if (words := _from_words(table, self.outcome)) is not None:
             return words
         scale = self.outcome
         percent = 1.0 if scale.high == 100 else 0.01 if scale.high <= 1 else None
@@ -157,7 +167,7 @@ class LogParser:
         for label, count in zip(labels, np.bincount(indices).tolist(), strict=True):
             counts[label] += count
         if len(counts) > 2 * MAX_LEVELS:
-            levels_of(counts, table.path, context.name)  # which refuses so many
+            levels_of(counts, table.path, context.name, surely=True)  # which refuses so many
         return code_of(labels)[indices], counts
 
     def store(self, parsed: list[Tasks], draft: Draft) -> Facts:
@@ -202,19 +212,29 @@ def _last_record_end(body: bytes) -> int:
     return len(body)
 
 
-def _yes_or_no(table: Table, name: str) -> Floats | None:
-    """None unless the column holds such words."""
-    if not table.holds_text(name):
+def _from_words(table: Table, outcome: Context) -> Floats | None:
+    """The outcomes, if they are declared as levels from worst to best, or are words for yes and no."""
+    name = outcome.name
+    if not (outcome.levels or (outcome.bare and table.holds_text(name))):
         return None
     encoded = table.text(name).dictionary_encode()
-    labels = list(map(label_of, encoded.dictionary[:200].to_pylist()))
-    if len(encoded.dictionary) > len(labels) or not any(label in YES_NO and not label.isdigit() for label in labels):
+    if not outcome.levels and len(encoded.dictionary) > 200:
         return None
-    indices = encoded.indices.to_numpy()
-    strange = np.array([label not in YES_NO and label not in numbers.BLANKS for label in labels])
+    labels, indices = list(map(label_of, encoded.dictionary.to_pylist())), encoded.indices.to_numpy()
+    if outcome.levels:
+        worth = dict(zip(map(label_of, outcome.levels), np.linspace(0, 1, len(outcome.levels)).tolist(), strict=True))
+        problem = f"none of {', '.join(outcome.levels)}"
+    elif any(label in YES_NO and not label.isdigit() for label in labels) or not any(
+        map(numbers.looks_like_one, labels)
+    ):
+        worth = {word: float(meaning == "yes") for word, meaning in YES_NO.items()}
+        problem = f"neither yes nor no; list other words from worst to best, as {name}=rejected|approved"
+    else:
+        return None
+    strange = np.array([label not in worth and label not in numbers.BLANKS for label in labels], bool)
     for row in np.flatnonzero(strange[indices]).tolist():
-        table.refuse(row, f"{name} is {labels[indices[row]][:80]!r}, neither yes nor no")
-    values: Floats = np.array([{"yes": 1.0, "no": 0.0}.get(YES_NO.get(label, ""), np.nan) for label in labels])[indices]
+        table.refuse(row, f"{name} is {labels[indices[row]][:80]!r}, {problem}")
+    values: Floats = np.array([worth.get(label, np.nan) for label in labels])[indices]
     return values
 
 
@@ -229,8 +249,7 @@ def _times(texts: Any) -> Floats:
 
     encoded = texts.dictionary_encode()
     distinct = encoded.dictionary.to_pandas()
-    times = pd.to_datetime(
-        distinct, errors="coerce", utc=True, format="mixed", dayfirst="." in "".join(distinct[:1])[:3]
-    )
+    day_first = distinct.str.match(r"\d\d?\.|(1[3-9]|[23]\d)[/-]").any()
+    times = pd.to_datetime(distinct, errors="coerce", utc=True, format="mixed", dayfirst=bool(day_first))
     micros: Floats = ((times - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(1, "us")).to_numpy(np.float64)
     return micros[encoded.indices.to_numpy()]  # type: ignore[no-any-return]

@@ -17,6 +17,7 @@ class LogRecords:
 
     table: Any  # Arrow
     axes: Sequence[Context]
+    with_counts: bool = False  # whether the number of a person's tasks is taken to say something of ability
     held_columns = ("held_tasks", "held_total", "held_squares")
 
     def __getitem__(self, name: str) -> Floats:
@@ -32,13 +33,14 @@ class LogRecords:
 
     @property
     def levels(self) -> tuple[int, ...]:
-        return (*(axis.parts for axis in self.axes), *[0] * (self.bids is not None))
+        return (*(axis.parts for axis in self.axes), *[0] * ((self.bids is not None) + self.with_counts))
 
     @cached_property
     def records(self) -> Records:
-        """The bid is a last context here, because it may say something of ability. No mechanism gets it as one."""
+        """The bid and the count come last among the contexts, for the estimate alone. No mechanism gets them."""
         columns = [self[PREFIX + axis.name] for axis in self.axes]
         columns += [] if self.bids is None else [self.bids / self.bids.max()]
+        columns += [np.log1p(counts := self["all_tasks"]) / np.log1p(counts.max())] if self.with_counts else []
         person = self.table["person"].to_numpy()
         return Records(person, np.column_stack(columns), self["tasks"], self["total"], self["squares"])
 

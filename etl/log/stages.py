@@ -25,6 +25,7 @@ from etl.log.records import LogRecords
 from etl.log.survey import survey
 
 ROWS_PER_TASK = 330_000
+_MANY_BLANK = 0.1
 _DRIFT = 4.0  # standard errors by which the latest tasks may miss what was foretold
 
 
@@ -53,7 +54,11 @@ def _settled(parser: LogParser, number: int, parsed: Parsed, place: str) -> Axis
         return context, False, []
     if context.name in parser.categories:
         labels = sum((Counter(each["labels"][number]) for each in facts), Counter[str]())
-        if (levels := levels_of({label: labels[label] for label in labels if label}, place, context.name)) is None:
+        if (
+            levels := levels_of(
+                {label: labels[label] for label in labels if label}, place, context.name, surely=context.coded
+            )
+        ) is None:
             raise InputError(f"{place}: {context.name} starts as text and goes on as numbers; declare which it is")
         return Context(context.name, levels=levels), True, sorted(labels)
     ends = np.array([each["ranges"][number] for each in facts]).ravel()
@@ -98,7 +103,12 @@ def _workers(
     notes += [f"The contexts are read as {', '.join(map(str, axes))}.", _said(check)]
     if unused := quality["rows_unused"]:
         notes.append(f"Contexts change from task to task, so the estimate leaves out a random {unused:,} of the tasks.")
-    return report("log", parsed, quality, notes, _doubts(check, options))
+    doubts = _doubts(check, options)
+    if (ungraded := noted["no_outcome"] / quality["rows_read"]) > _MANY_BLANK:
+        doubts.append(
+            f"{ungraded:.0%} of the tasks have no outcome, and are left out. If a blank means no, fill it in."
+        )
+    return report("log", parsed, quality, notes, doubts)
 
 
 def _worker_table(log: LogRecords, estimate: Estimate) -> Any:

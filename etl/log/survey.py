@@ -7,7 +7,7 @@ from itertools import islice
 
 import numpy as np
 
-from etl.contexts import PREFIX, Context, label_counts, levels_of, parse
+from etl.contexts import PREFIX, RESERVED, Context, label_counts, levels_of, parse
 from etl.errors import InputError
 from etl.ingest.preview import lacking, preview, show_skipped
 from etl.limits import MAX_DIMS
@@ -48,7 +48,9 @@ def survey(place: str, files: Sequence[File], options: LogOptions) -> tuple[LogP
         raise lacking(place, f"tasks with the columns {', '.join(parser.required)}", skipped)
     (table, first_line), lines = samples[0], []
     contexts = _contexts(table, options, parser)
-    categories = tuple(context.name for context in contexts if context.bare and _holds_levels(table, context))
+    categories = tuple(
+        context.name for context in contexts if context.coded or (context.bare and _holds_levels(table, context))
+    )
     has_bids = parser.bid or ("bid" if "bid" in table.columns and not table.is_blank("bid") else None)
     prefixed = tuple(context.name for context in contexts if context.column_in(table).startswith(PREFIX))
     parser = replace(parser, contexts=contexts, categories=categories, bid=has_bids, prefixed=prefixed)
@@ -69,9 +71,13 @@ def _contexts(table: Table, options: LogOptions, parser: LogParser) -> tuple[Con
     usual = [name for name in table.columns if name.startswith(PREFIX)]
     if not 1 <= len(contexts := parse(options.contexts or usual, "--contexts")) <= MAX_DIMS:
         others = ", ".join(name for name in table.columns if name not in parser.required)[:300]
+        others = others or "none; one with the same value for all will do"
         raise InputError(f"{table.path}: name 1 to {MAX_DIMS} columns with --contexts (it has: {others})")
     for context in contexts:
         if (column := context.column_among(table.columns)) is None:
+            if context.name in RESERVED and context.name in table.columns:
+                advice = f"if it is known before a task and no worker sets it, name the column {PREFIX}{context.name}"
+                raise InputError(f"--contexts: {context.name} is never taken for a context; {advice}")
             raise InputError(f"{table.path}: has no context {context.name} (it has: {', '.join(table.columns)[:300]})")
         if column in (parser.worker, parser.outcome.name, parser.bid):
             raise InputError(f"--contexts: {column} is the worker, the outcome or the bid, so it cannot be a context")

@@ -204,14 +204,21 @@ def vacuum(directory: str) -> None:
         connection.execute("VACUUM")
 
 
+def is_copy(path: str, directory: str) -> bool:
+    """Whether the file is this campaign at some earlier time, and not another that has the same terms."""
+
+    def rounds(place: str) -> set[tuple[str, str, str]]:
+        with _connection(place) as connection:
+            return set(connection.execute("SELECT id, hired_at, bids_digest FROM rounds"))
+
+    return is_ledger(path) and declared_in(path) == declared_in(directory) and rounds(path) <= rounds(directory)
+
+
 def backup(directory: str, out: str) -> None:
     """Copy the database as it stands between two transactions. `out` may replace an earlier backup of this campaign."""
     path = storage.absolute(out)
-    if storage.exists(path) and not (
-        is_ledger(path)
-        and storage.name(path) != FILE
-        and not os.path.samefile(path, path_of(directory))
-        and declared_in(path) == declared_in(directory)
+    if storage.exists(path) and (
+        storage.name(path) == FILE or path == path_of(directory) or not is_copy(path, directory)
     ):
         raise InputError(f"{out}: is there already, and is no backup of this campaign; choose another --out")
     with tempfile.TemporaryDirectory() as scratch:

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 Source: TypeAlias = "str | pd.DataFrame"
 
 _STATUSES: dict[str, Status] = {"": "done", "done": "done", "declined": "declined", "noshow": "no-show"}
+_TELLING = 5  # rows, below which a few odd values are no sign
 _SHOWN = 5  # of the rows set aside, in the warning
 
 
@@ -37,6 +38,7 @@ class Bids:
     ids: list[str]
     contexts: Floats
     bids: Floats
+    warnings: list[str]
 
     @property
     def digest(self) -> str:
@@ -78,7 +80,17 @@ def read_bids(source: Source, round_id: str, declared: Declared, *, skip_bad: bo
             if bids[row] != bids[first] or (scaled[row] != scaled[first]).any():  # neither is to be preferred
                 table.refuse(first, f"worker {worker!r} bids again, differently ({table.place(row)})")
     order = [rows[worker] for worker in sorted(rows) if rows[worker] not in (table.refused or ())]
-    return Bids(table, [ids[row] for row in order], scaled[order], bids[order])
+    return Bids(table, [ids[row] for row in order], scaled[order], bids[order], _other_units(table, declared))
+
+
+def _other_units(table: Table, declared: Declared) -> list[str]:
+    """Clipping would hide that a column has changed from kilometres to metres, say."""
+    return [
+        f"{table.path}: most values of {axis.name} lie outside {axis.low:g} to {axis.high:g}; are they in other units?"
+        for axis in declared.contexts
+        if axis.clip and len(table) >= _TELLING
+        if (((values := axis.numbers(table)) < axis.low) | (values > axis.high)).mean() > 0.5
+    ]
 
 
 def read_outcomes(source: Source, round_id: str | None, *, skip_bad: bool) -> tuple[Table, list[Outcome]]:
@@ -98,7 +110,10 @@ def read_outcomes(source: Source, round_id: str | None, *, skip_bad: bool) -> tu
             table.refuse(row, f"the status is {status}, which cannot have the reward {reward:g}")
         elif row not in (table.refused or ()):
             outcomes.append(Outcome(row, ids[row], rounds[row], status, reward if status == "done" else None))
-    return table, outcomes
+    doubtful = {(ids[row], rounds[row]) for row in table.refused or ()}
+    for outcome in (outcome for outcome in outcomes if (outcome.worker, outcome.round) in doubtful):
+        table.refuse(outcome.row, f"another row of worker {outcome.worker!r} is bad")
+    return table, [outcome for outcome in outcomes if outcome.row not in (table.refused or ())]
 
 
 def _rounds(table: Table, round_id: str | None) -> list[str]:

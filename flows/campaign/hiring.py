@@ -51,13 +51,13 @@ def hire(
 ) -> Hired:
     """Charge a round and write its offers, or write them again if this very round has been charged.
 
-    `losers` is the file for them, or True to keep them without writing one. A dry run replaces no file.
+    `losers` is the file for them, or True to keep them without writing one. A dry run writes none.
     """
     round_id, declared = books.checked_name(round_id, "--round"), Declared.of(directory)
     if out and isinstance(losers, str) and storage.absolute(out) == storage.absolute(losers):
         raise InputError(f"{out}: the offers and the losers need a file each")
     bids = files.read_bids(source, round_id, declared, skip_bad=skip_bad)
-    aside, warnings, expired = files.SetAside.of(bids.table, directory, "bids"), list[str](), 0
+    aside, warnings, expired = files.SetAside.of(bids.table, directory, "bids"), [*bids.warnings], 0
     with database.transaction(directory, write=True, keep=not dry_run) as db:
         earlier = db.execute("SELECT number, bids_digest FROM rounds WHERE id = ?", [round_id]).fetchone()
         if earlier and earlier[1] != bids.digest:
@@ -73,23 +73,18 @@ def hire(
         if losers and not lost.rows and len(bids.ids) > len(offers.rows):
             warnings.append("the losers are not known, because they were not asked for when this round was hired")
         wanted = [(path, rows) for path, rows in [(out, offers), (losers, lost)] if isinstance(path, str)]
-        contents = {path: rows.content(path, as_json=as_json) for path, rows in wanted}
-        for path in list(contents):
-            if not dry_run:
-                outputs.reserve(db, path, contents[path])
-            elif storage.exists(path):
-                del contents[path]
-                warnings.append(f"{path} is left as it is, because this is a dry run")
+        contents = {path: rows.content(path, as_json=as_json) for path, rows in wanted if not dry_run}
+        warnings += [f"{path} is not written, because this is a dry run" for path, _ in wanted if dry_run]
+        for path, content in contents.items():
+            outputs.reserve(db, path, content)
         left = declared.money(books.balances(db).remaining)
         warnings += _piling_up(db, declared)
     for path, content in contents.items():
         try:
             storage.write_bytes(path, content, durable=True)
         except OSError as error:
-            again = f". Round {round_id!r} is in the ledger; repeat the command with an --out that can be written"
-            raise RunError(
-                f"{path}: {error.strerror or error}" + f"{again}: it charges nothing" * (not dry_run)
-            ) from None
+            again = "repeat the command with an --out that can be written: it charges nothing"
+            raise RunError(f"{path}: {error.strerror or error}. Round {round_id!r} is in the ledger; {again}") from None
     charged = "already charged, so nothing more now" if earlier else "a dry run: not charged" if dry_run else "charged"
     cost, warnings = sum((row[1] for row in offers.rows), Decimal()), aside.warnings(write=not dry_run) + warnings
     return Hired(offers, lost, cost, left, charged, expired, warnings, out in contents)

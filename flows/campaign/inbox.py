@@ -103,17 +103,22 @@ def _apply(campaign: str, path: str, name: str, outbox: str, options: Options) -
         raise InputError(f"{path}: name it bids-ROUND.csv, rewards-ROUND.csv, rewards-ROUND+PART.csv, {others}")
     kind, named = match[1].lower(), match[2]
     if kind == "top-up":
+        named += match[3] or ""  # or two of one day would count as one
         if len(amounts := files.table_of(path, ["amount"]).numbers("amount", percent=None, currency=True)) != 1:
             raise InputError(f"{path}: has {len(amounts)} amounts, and a top-up has one")
         return ledger.top_up(campaign, float(amounts[0]), named), []
     if kind == "forget":
         workers = files.table_of(path, ["worker_id"]).text("worker_id").to_pylist()
-        done = [forgetting.forget(campaign, worker, spared=[path]) for worker in workers]
-        return ". ".join(said for said, _ in done), [warning for _, some in done for warning in some]
+        return forgetting.forget(campaign, workers, spared=path)
     if kind != "bids":
         observed = outcomes.observe(campaign, path, named, correct=kind == "corrections", skip_bad=options.skip_bad)
         return str(observed), observed.warnings
-    ending, size = "json" if options.as_json else "csv", re.fullmatch(r"\+k=([0-9]{1,9})", match[3] or "")
+    ending, size = (
+        "json" if options.as_json else "csv",
+        re.fullmatch(r"\+k=([0-9]{1,9})", match[3] or "", re.IGNORECASE),
+    )
+    if not size and (match[3] or "").lower().startswith("+k"):
+        raise InputError(f"{path}: give a round's size as bids-ROUND+k=12.csv")
     offers, losers = (storage.join(outbox, f"{stem}-{named}.{ending}") for stem in ("offers", "losers"))
     k = int(size[1]) if size else None
     hired = hiring.hire(campaign, path, named, offers, k=k, skip_bad=options.skip_bad, losers=options.losers and losers)

@@ -103,17 +103,11 @@ def observe(
     with database.transaction(directory, write=True) as db:
         if round_id is not None and _round_number(db, round_id.strip()) is None:
             raise InputError(f"{table.path}: the campaign has no round {round_id.strip()!r}")
-        unnamed, warnings = [outcome[1:] for outcome in outcomes if not outcome.round], []
-        key = digest.of_values(sorted(map(str, unnamed)))
-        if unnamed and not correct and db.execute("SELECT 1 FROM applied WHERE sha256 = ?", [key]).fetchone():
-            # They could now match the same workers' later offers, so a retry would settle those.
-            outcomes = [outcome for outcome in outcomes if outcome.round]
-            warnings.append(f"{table.path}: these very rows were applied before; if they are new, name their round")
-        matched = _matched(db, table, outcomes, correct)
-        if unnamed and not table.refused:
-            db.execute("INSERT OR IGNORE INTO applied VALUES (?)", [key])
-        observed = _apply(db, declared, matched, warnings)
-    warnings += files.SetAside.of(table, directory, "rewards").warnings()
+        key = digest.of_values(sorted(str((one.worker, one.status, one.reward)) for one in outcomes))
+        is_repeat = not db.execute("INSERT OR IGNORE INTO applied VALUES (?)", [key]).rowcount
+        matched = _matched(db, table, outcomes, correct, is_repeat)
+        observed = _apply(db, declared, matched)
+    observed.warnings.extend(files.SetAside.of(table, directory, "rewards").warnings())
     return observed
 
 
@@ -123,27 +117,34 @@ def _round_number(db: sqlite3.Connection, name: str) -> int | None:
     return int(found[0]) if found else None
 
 
-def _hire_for(db: sqlite3.Connection, outcome: files.Outcome, correct: bool) -> _Hire | str:
+def _hire_for(db: sqlite3.Connection, outcome: files.Outcome, correct: bool, is_repeat: bool) -> _Hire | str:
     """Or why there is none."""
     if outcome.round:
         if (number := _round_number(db, outcome.round)) is None:
             return f"the campaign has no round {outcome.round!r}"
         found = db.execute(f"{_HIRE} WHERE round = ? AND worker_id = ?", [number, outcome.worker]).fetchone()
         return _Hire._make(found) if found else f"worker {outcome.worker!r} was not hired in round {outcome.round!r}"
-    for among in ([] if correct else ["AND status IN ('open', 'expired', 'unpaid')"]) + [""]:
-        if hires := db.execute(f"{_HIRE} WHERE worker_id = ? {among} LIMIT 2", [outcome.worker]).fetchall():
-            several = f"worker {outcome.worker!r} has several offers that this could be for, so name the round"
-            return _Hire._make(hires[0]) if len(hires) == 1 else several
-    return f"worker {outcome.worker!r} was not hired"
+    hires = list(map(_Hire._make, db.execute(f"{_HIRE} WHERE worker_id = ?", [outcome.worker])))
+    unsettled = [hire for hire in hires if hire.status in ("open", "expired", "unpaid") and not correct]
+    same = [hire for hire in hires if (COUNTS_AS[hire.status], hire.reward) == (outcome.status, outcome.reward)]
+    if not hires:
+        return f"worker {outcome.worker!r} was not hired"
+    if is_repeat and same and any(hire not in same for hire in unsettled):  # a retry must not settle a later offer
+        return (
+            f"these very rows were applied before, and worker {outcome.worker!r} has another offer, so name the round"
+        )
+    if len(possible := unsettled or (hires if correct else same[:1] or hires[-1:])) > 1:
+        return f"worker {outcome.worker!r} has several offers that this could be for, so name the round"
+    return possible[0]
 
 
 def _matched(
-    db: sqlite3.Connection, table: Table, outcomes: list[files.Outcome], correct: bool
+    db: sqlite3.Connection, table: Table, outcomes: list[files.Outcome], correct: bool, is_repeat: bool
 ) -> list[tuple[_Hire, files.Outcome]]:
     """In the order of the hires, whatever the file's."""
     matched: dict[_Hire, files.Outcome] = {}
     for outcome in outcomes:
-        if isinstance(hire := _hire_for(db, outcome, correct), str):
+        if isinstance(hire := _hire_for(db, outcome, correct, is_repeat), str):
             table.refuse(outcome.row, hire if table.refused is not None else f"{hire}; nothing was applied")
             continue
         first = matched.setdefault(hire, outcome)
@@ -159,12 +160,10 @@ def _matched(
     return sorted(pair for pair in matched.items() if pair[1].row not in (table.refused or ()))
 
 
-def _apply(
-    db: sqlite3.Connection, declared: Declared, matched: list[tuple[_Hire, files.Outcome]], warnings: list[str]
-) -> Observed:
+def _apply(db: sqlite3.Connection, declared: Declared, matched: list[tuple[_Hire, files.Outcome]]) -> Observed:
     news = [(hire, told) for hire, told in matched if (hire.status, hire.reward) != (told.status, told.reward)]
     taught = [(hire, told.reward) for hire, told in news if hire.reward is None and told.reward is not None]
-    changed, corrected, returned = False, 0, 0
+    changed, corrected, returned, warnings = False, 0, 0, list[str]()
     if news:
         run = learner.load(db, [hire.worker for hire, _ in taught])
         batch, before, unpaid = db.execute("SELECT max(number) FROM money").fetchone()[0], run.changed_in, []

@@ -142,7 +142,7 @@ class Campaign:
     def forget(self, worker_id: str | int) -> None:
         """Remove a person's id and contexts from every file in the folder."""
         with _as_input_errors():
-            _warn(forgetting.forget(self.directory, str(worker_id))[1])
+            _warn(forgetting.forget(self.directory, [str(worker_id)])[1])
 
     def status(self) -> dict[str, Any]:
         return ledger.status(self.directory)

@@ -152,7 +152,7 @@ def forget(directory: Directory, worker: Annotated[str, typer.Argument(metavar="
     """Remove a person's id and contexts from every file in the campaign's folder. The payments stay."""
     from flows.campaign import forgetting
 
-    said, warnings = forgetting.forget(directory, worker)
+    said, warnings = forgetting.forget(directory, [worker])
     _warn(warnings)
     console.say(f"{said}.")
 

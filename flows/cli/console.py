@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
@@ -74,3 +74,8 @@ def show(
             section.add_row(*map(_plain, row))
         console.print(section)
     console.print(_plain(f"\n{caption}" if caption else ""))
+
+
+def counted(what: str, counts: dict[str, Any]) -> str:
+    dropped = ", ".join(f"{count:,} {reason}" for reason, count in counts["dropped"].items() if count) or "none"
+    return f"{what}: {counts['rows_read']:,} read, {counts['rows_kept']:,} kept; dropped: {dropped}"

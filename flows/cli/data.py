@@ -59,16 +59,11 @@ def _add_prepare_command(kind: DumpKind[Any]) -> None:
         flow = None if no_tracking else (f"caci-prepare-{kind.name}", storage.name(paths[0]))
         prepared = run_job(work, folder, prepare.OUTPUTS, cluster, flow)
         for rows, counts in kind.row_counts(prepared.quality).items():
-            console.say(_counted(rows.capitalize(), counts))
+            console.say(console.counted(rows.capitalize(), counts))
         contexts = ", ".join(prepared.contexts)
         console.say(
             f"Workers: {prepared.size:,} ({prepared.source} data), with contexts {contexts}, in {prepared.workers}"
         )
-
-
-def _counted(what: str, counts: dict[str, Any]) -> str:
-    dropped = ", ".join(f"{count:,} {reason}" for reason, count in counts["dropped"].items() if count) or "none"
-    return f"{what}: {counts['rows_read']:,} read, {counts['rows_kept']:,} kept; dropped: {dropped}"
 
 
 for _kind in KINDS.values():

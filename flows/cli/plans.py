@@ -66,6 +66,7 @@ def plan(
 
     from flows.report.plan import HIRED_ONLY, table
 
+    console.Terminal().note(console.counted("Tasks", planned["log"]))
     generated = " This log is generated." * (planned["log"]["source"] == "generated")
     console.say(f"{planned['sentence']}\n\n{table(planned).to_string(index=False)}\n\n{HIRED_ONLY}{generated}")
     console.say(f"Plan: {storage.join(out, plans.PAGE)}")

@@ -21,6 +21,7 @@ Arm = dict[str, Any]
 CROWDS = 24
 _CROWDS_PER_ASSUMPTION = 6
 _T = 2.07  # Student's, for so many crowds
+_BEYOND_LUCK = 3.5  # standard errors
 _MODEL_ERROR = 0.01  # of the reward, as a standard deviation: an allowance for what the estimate cannot express
 _MOST_PEOPLE, _MOST_ROWS = 40_000, 120_000  # that are simulated
 # Everyone in the log worked at today's price, so no cost lies above it. The first is the paper's market.
@@ -54,6 +55,22 @@ class Arms:
         return self.log.records.first(max(rows, int(np.searchsorted(person, least))))
 
     @cached_property
+    def activity(self) -> Floats:
+        """The tasks that each of the sample's rows stands for."""
+        sample = self.sample
+        return sample.tasks * self.log["all_tasks"][: len(sample.tasks)] / sample.by_person(sample.tasks)[sample.person]
+
+    @property
+    def counts_matter(self) -> bool:
+        """Whether those with many tasks do better or worse than their contexts explain, beyond luck."""
+        sample, estimate = self.sample, self.estimate
+        tasks, counts = sample.by_person(sample.tasks), np.log(sample.by_person(self.activity))
+        worth = 1 / (1 + (tasks - 1) * estimate.trust)
+        errors = worth * sample.by_person(sample.total - sample.tasks * estimate.surface.at(sample.contexts))
+        terms = errors * (counts - np.average(counts, weights=worth * tasks))
+        return bool(abs(terms.sum()) > _BEYOND_LUCK * np.sqrt((terms**2).sum()) + 1e-6)
+
+    @cached_property
     def prior(self) -> dict[str, float]:
         records = self.log.records
         graded = max(float((records.total - records.squares).sum() / records.tasks.sum()), 0.0)
@@ -85,7 +102,7 @@ class Arms:
 
     def today(self) -> Arm:
         """The log's mean outcome, for as many hires."""
-        rates = np.array([np.average(ability, weights=self.sample.tasks) for ability in self.crowds])
+        rates = np.array([np.average(ability, weights=self.activity) for ability in self.crowds])
         return self._flat_arm(lambda hires: hires * (rates - rates.mean() + self.mean), 0.0)
 
     def same_price(self) -> Arm:
@@ -97,15 +114,17 @@ class Arms:
         if self.shows_differences:
             return self._flat_arm(rewards, _MODEL_ERROR)
         arm = self.today()
-        high = max(arm["high"], self._interval(rewards(arm["hires"]), arm["hires"], _MODEL_ERROR)["high"])
-        return self._with_budgets(arm | {"high": high})
+        return self.reaching(arm, self._interval(rewards(arm["hires"]), arm["hires"], _MODEL_ERROR)["high"])
+
+    def reaching(self, arm: Arm, high: float) -> Arm:
+        """With an interval that goes up to this at least."""
+        return self._with_budgets(arm | {"high": round(max(arm["high"], high), 3)})
 
     def gains(self, hires: int) -> tuple[float, float]:
         """The interval of the same price's gain over today, as a share. Both are taken on the same crowds."""
         pairs = zip(self.same_price_paths, self.crowds, strict=True)
         rates = [
-            (path.reward_at(np.array(hires)) / hires, np.average(crowd, weights=self.sample.tasks))
-            for path, crowd in pairs
+            (path.reward_at(np.array(hires)) / hires, np.average(crowd, weights=self.activity)) for path, crowd in pairs
         ]
         gains = np.array([ours / theirs - 1 for ours, theirs in rates])
         half = _T * math.hypot(gains.std(ddof=1), _MODEL_ERROR)

@@ -23,6 +23,7 @@ from flows.report.effects import effects
 from flows.runtime.release import release
 from flows.runtime.stages import Runtime
 from mechanisms.kernels.arrays import Floats
+from mechanisms.money import MAX_BUDGET
 
 _WORTH_HAVING = 0.03  # the least gain that counts as one
 _FEWEST_TASKS, _FEWEST_PEOPLE, _WIDEST = 200, 20, 0.2  # and the half-width of the gain, past which a log is too small
@@ -54,18 +55,28 @@ def make_plan(
 
 
 def _forecast(arms: Arms, prepared: Prepared, options: LogOptions) -> Planned:
+    # The able may have been given more tasks, or the lucky. Where people differ, the log cannot tell which, so the
+    # lower forecast stands.
+    is_uneven, readings = arms.counts_matter, [arms]
+    if is_uneven and arms.estimate.people_differ:
+        readings.append(replace(arms, log=replace(arms.log, with_counts=True)))
+    arms = min(readings, key=lambda reading: _rate(reading.same_price()))
     question, quality, sample, dims = arms.question, prepared.quality, arms.sample, len(arms.log.axes)
     ways = {"today": arms.today(), "same_price": arms.same_price(), "auction": arms.auction()}
-    today, ours = (ways[name]["expected_reward"] / ways[name]["hires"] for name in ("today", "same_price"))
+    if max(way["hires"] for way in ways.values()) > MAX_BUDGET:
+        raise InputError(f"this would take over {MAX_BUDGET:,} tasks, the most that a campaign can pay for")
+    most = max(arm["high"] / arm["hires"] for arm in (reading.same_price() for reading in readings))
+    ways["same_price"] = arms.reaching(ways["same_price"], most * ways["same_price"]["hires"])
+    today, ours = _rate(ways["today"]), _rate(ways["same_price"])
     gain, (low, high) = round(ours / today - 1, 4) + 0.0, arms.gains(ways["same_price"]["hires"])
     too_small = quality["rows_kept"] < _FEWEST_TASKS or prepared.size < _FEWEST_PEOPLE or high - low > 2 * _WIDEST
     is_gain = gain >= _WORTH_HAVING and low > 0
-    hires = {"the log": sample.by_person(sample.tasks), "same_price": arms.same_price_paths[0].hires}
+    hires = {"the log": sample.by_person(arms.activity), "same_price": arms.same_price_paths[0].hires}
     shares = {name: np.sort(np.asarray(counts, np.float64))[::-1] for name, counts in hires.items()}
 
     def model(contexts: Floats) -> Floats:
-        bids = sample.contexts[:, dims:].mean(axis=0)
-        return arms.estimate.surface.at(np.column_stack([contexts, np.tile(bids, (len(contexts), 1))]))
+        rest = sample.contexts[:, dims:].mean(axis=0)
+        return arms.estimate.surface.at(np.column_stack([contexts, np.tile(rest, (len(contexts), 1))]))
 
     learned = effects(arms.log.axes, sample.contexts[:, :dims], sample.total, sample.tasks, sample.person, model)
     content = {
@@ -78,10 +89,11 @@ def _forecast(arms: Arms, prepared: Prepared, options: LogOptions) -> Planned:
         "people_differ": arms.estimate.people_differ,
         "top_tenth_share": {name: _top_tenth(counts) for name, counts in shares.items()},
         "log": {
-            name: quality[name] for name in ("source", "rows_read", "rows_kept", "dropped", "workers", "mean_outcome")
+            name: quality[name]
+            for name in ("source", "rows_read", "rows_kept", "dropped", "workers", "mean_outcome", "skipped")
         },
         "held_out": quality["held_out"],
-        "warnings": [*prepared.warnings, *_doubts(arms, prepared.size, too_small and is_gain)],
+        "warnings": [*prepared.warnings, *_doubts(arms, prepared.size, too_small and is_gain, is_uneven)],
         "start": {"axes": [asdict(axis) for axis in _for_a_campaign(arms.log.axes, options)], **arms.prior},
         "caci": release(),
     }
@@ -89,12 +101,21 @@ def _forecast(arms: Arms, prepared: Prepared, options: LogOptions) -> Planned:
     return Planned(content, page.plan_page(content, learned, {name: one.tolist() for name, one in shares.items()}))
 
 
+def _rate(arm: dict[str, Any]) -> float:
+    return float(arm["expected_reward"] / arm["hires"])
+
+
 def _top_tenth(counts: Floats) -> float:
     return round(float(counts[: math.ceil(len(counts) / 10)].sum() / counts.sum()), 4)
 
 
-def _doubts(arms: Arms, people: int, too_small: bool) -> list[str]:
+def _doubts(arms: Arms, people: int, too_small: bool, counts_matter: bool) -> list[str]:
+    sample = arms.sample
+    typical = float((sample.by_person(sample.total) / sample.by_person(sample.tasks)).mean())
     doubts = {
+        f"Workers with many tasks do {'better' if arms.mean > typical else 'worse'} than the others: the mean outcome "
+        f"is {arms.mean:.2f} over tasks and {typical:.2f} over workers. `today` keeps that mix, while the other ways "
+        "take every worker to be as likely to apply.": counts_matter,
         f"The log has {people:,} workers, fewer than the {arms.question.bidders:,} bidders of a round, so the "
         "forecast has all of them bid in every round.": people < arms.question.bidders,
         "Nobody in the log has two tasks, so it cannot show how far people with the same contexts differ; the "
@@ -106,7 +127,7 @@ def _doubts(arms: Arms, people: int, too_small: bool) -> list[str]:
 
 def _for_a_campaign(axes: Sequence[Context], options: LogOptions) -> list[Context]:
     """A later value outside a range that was only inferred is no mistake."""
-    declared = ["=" in entry for entry in options.contexts or [""] * len(axes)]
+    declared = [":" in entry.partition("=")[2] for entry in options.contexts or [""] * len(axes)]
     return [axis if own or axis.levels else replace(axis, clip=True) for axis, own in zip(axes, declared, strict=True)]
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
@@ -53,12 +54,21 @@ def _bids(terms: Terms, names: NDArray[Any], bids: ArrayLike | None) -> Floats:
 
 def numbers(values: ArrayLike, name: str) -> Floats:
     try:
-        return np.require(values, np.float64, ["C", "W"])
+        return _for_kernels(values, np.float64)
     except (TypeError, ValueError) as error:
         raise MechanismError(f"{name} must be numbers: {error}") from None
 
 
+def _for_kernels(values: ArrayLike, kind: type[np.generic]) -> NDArray[Any]:
+    """Contiguous and writable, as compiled code was compiled for."""
+    array = np.asarray(values, kind, order="C")
+    return array if array.flags.writeable else array.copy()
+
+
 def as_names(worker_ids: WorkerIds) -> NDArray[Any]:
+    if isinstance(worker_ids, list | tuple) and set(map(type, worker_ids)) == {int}:
+        with suppress(OverflowError):
+            return np.array(worker_ids, np.int64)
     names = np.asarray(worker_ids) if hasattr(worker_ids, "__array__") else np.array(worker_ids, object)
     if names.ndim != 1:
         raise MechanismError("worker ids must be a flat sequence of integers or text")
@@ -72,7 +82,7 @@ def as_names(worker_ids: WorkerIds) -> NDArray[Any]:
 def identities(names: NDArray[Any]) -> Ints:
     """The 64-bit ids that mechanisms see: integers by their bits, signed or not, and text by its hash."""
     if names.dtype.kind in "iu":
-        return np.require(names, np.int64, ["C", "W"])
+        return _for_kernels(names, np.int64)
     texts = names.tolist()
     if all(type(name) is int and -(2**63) <= name < 2**64 for name in texts):
         return np.array([name % 2**64 for name in texts], np.uint64).view(np.int64)

@@ -1,7 +1,7 @@
 """A `Recruiter`'s offers that have no outcome yet, and each person's credit. A campaign keeps these in its database."""
 
-from collections.abc import Iterator
-from itertools import takewhile
+from collections.abc import Iterable
+from itertools import chain, takewhile
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -50,10 +50,10 @@ class OfferBook:
     def open_until(self, last_round: int) -> list[Hire]:
         return list(takewhile(lambda hire: hire.round <= last_round, self._by_age.values()))
 
-    def unsettled(self, worker: Name) -> Iterator[Hire]:
+    def unsettled(self, worker: Name) -> Iterable[Hire]:
         """The open ones, and then those that expired."""
-        for hires in (self.open, self.expired):
-            yield from hires.get(worker, {}).values()
+        awaited = self.open.get(worker, {}).values()
+        return chain(awaited, self.expired[worker].values()) if worker in self.expired else awaited
 
     def credit_of(self, names: NDArray[Any], overdue: list[Hire]) -> Floats | None:
         """As it will be once the `overdue` have expired. None if all have some."""
@@ -71,11 +71,13 @@ class OfferBook:
     def settle(self, hire: Hire, status: Status) -> None:
         was_open = self._by_age.pop((hire.worker, hire.round), None)
         hires = self.open if was_open else self.expired
-        del hires[hire.worker][hire.round]
-        if not hires[hire.worker]:
+        if len(own := hires[hire.worker]) == 1:
             del hires[hire.worker]
+        else:
+            del own[hire.round]
         before = self.credit.get(hire.worker, FIRST_CREDIT)
-        self._set_credit(hire.worker, credit_after(before, status, None if was_open else "no-show"))
+        if before < MOST_CREDIT or status != "done":
+            self._set_credit(hire.worker, credit_after(before, status, None if was_open else "no-show"))
 
     def _set_credit(self, worker: Name, credit: float) -> None:
         self.credit[worker] = credit

@@ -139,8 +139,8 @@ class Recruiter:
         for hire in overdue:
             book.expire(hire)
         facts = zip(hired.offers, hired.contexts.tolist(), hired.bids.tolist(), hired.ticks.tolist(), strict=True)
-        for offer, *rest in facts:
-            book.add(Hire(offer.worker_id, run.rounds, offer.rank is None, *rest))
+        for offer, context, bid, ticks in facts:
+            book.add(Hire._make((offer.worker_id, run.rounds, offer.rank is None, context, bid, ticks)))
         if hired.warning:
             warnings.warn(hired.warning, stacklevel=2)
         return hired.offers
@@ -171,25 +171,26 @@ class Recruiter:
         if len(statuses) != len(names) or not set(statuses) <= CREDIT_FOR.keys():
             raise MechanismError(f"status must be one of {', '.join(CREDIT_FOR)}, or one of them for each worker")
         matched: dict[tuple[int | str, int], Hire] = {}
+        done, cost = list[Hire](), 0
         for row, (name, reward, ended) in enumerate(zip(names, values.tolist(), statuses, strict=True)):
             if ended == "done" and not 0 <= reward <= 1:
                 raise MechanismError(f"row {row}: the reward {reward} of {name!r} is outside [0, 1]")
             for hire in self._book.unsettled(name):
                 if round in (None, hire.round) and (name, hire.round) not in matched:
-                    matched[name, hire.round] = hire
                     break
             else:
                 raise MechanismError(f"row {row}: no hire of {name!r} awaits a reward")
-        outcomes = list(zip(matched.values(), statuses, strict=True))
-        cost = sum(hire.ticks * ((ended == "done") - self._book.is_open(hire)) for hire, ended in outcomes)
+            matched[name, hire.round] = hire
+            cost += hire.ticks * ((ended == "done") - self._book.is_open(hire))
+            done += [hire] * (ended == "done")
         if cost > run.left:
             raise MechanismError(f"late work needs {float((cost - run.left) * run.tick):g} more than is left; top up")
-        if done := [hire for hire, ended in outcomes if ended == "done"]:
+        if done:
             workers, _, explored, contexts, bids, _ = zip(*done, strict=True)
-            earned = values[[ended == "done" for ended in statuses]]
+            earned = values if len(done) == len(values) else values[np.equal(statuses, "done")]
             run.learn(workers, np.array(contexts, np.float64), np.array(explored), earned, np.array(bids, np.float64))
         run.left -= cost
-        for hire, ended in outcomes:
+        for hire, ended in zip(matched.values(), statuses, strict=True):
             self._book.settle(hire, ended)
 
     def top_up(self, amount: float, ref: str) -> None:

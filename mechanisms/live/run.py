@@ -141,9 +141,11 @@ class LiveRun:
         finally:
             self.mechanism.task = task
 
-    def _decide(self, workers: Workers, bids: Floats) -> Decision:
-        """Raises unless the round can go ahead."""
-        slot = decide(self.mechanism, workers, bids, self.scale)
+    def _decide(self, workers: Workers, bids: Floats, *, exactly: bool) -> Decision:
+        """Raises unless the round can go ahead. Unless K is meant `exactly`, a mechanism may explore more."""
+        slot, k = decide(self.mechanism, workers, bids, self.scale), self.mechanism.task.k
+        if exactly and slot.explored > k:
+            slot = Decision(slot.chosen[:k], slot.ticks[:k], slot.scores, k, k * self.scale)
         if (needed := max(int(slot.ticks.sum()), slot.required)) > self.left:
             amounts = f"needs {float(needed * self.tick):.10g} and {float(self.left * self.tick):.10g} is left"
             raise RoundRefusedError(f"the budget cannot cover this round: it {amounts}; nothing was charged")
@@ -169,32 +171,34 @@ class LiveRun:
         workers, offered = candidates.checked(self.terms, names, contexts, bids)
         scaled_bids = self.scaled_bids(offered)
         eligible = len(names) if credit is None else int(np.count_nonzero(credit > 0))
+        exactly = k is not None or self.terms.rounds is not None
         with self._with_k(k := size.among(eligible, auction=self.terms.price is None)):
             if credit is None or eligible == len(names):
-                slot = self._decide(workers, scaled_bids)
+                slot = self._decide(workers, scaled_bids, exactly=exactly)
             else:
                 rows, scores = reliability.admitted(credit, k), np.full(len(names), -1.0)
-                slot = self._decide(workers[rows], scaled_bids[rows])
-                scores[rows] = slot.all_scores
-                slot = slot._replace(chosen=rows[slot.chosen], all_scores=scores)
+                slot = self._decide(workers[rows], scaled_bids[rows], exactly=exactly)
+                scores[rows] = slot.scores
+                slot = slot._replace(chosen=rows[slot.chosen], scores=scores)
         cost = int(slot.ticks.sum())
         self.left -= cost
         self.rounds += 1
         past = pacing.Past(cost / self.scale / len(slot.ticks), min(len(slot.ticks) / size.intended, 1.0))
         self.recent = [*self.recent, past][-pacing.REMEMBERED :]
         self.mechanism.t = self.rounds + 1
+        won = offered[slot.chosen]
         if self.terms.unit is None:
-            floors = np.maximum(offered[slot.chosen], self.terms.min_pay or 0)
+            floors = np.maximum(won, self.terms.min_pay) if self.terms.min_pay else won
             payments = to_money(slot.ticks, self.scale, floors, self.terms.bid_max).tolist()
         else:
             payments = [float(ticks * self.tick) for ticks in slot.ticks.tolist()]
-        hired = zip(names[slot.chosen].tolist(), payments, slot.scores.tolist(), strict=True)
+        hired = zip(names[slot.chosen].tolist(), payments, slot.scores[slot.chosen].tolist(), strict=True)
         offers = [
             Offer(name, payment, score, rank) if rank > 0 else Offer(name, payment, None, None)
             for rank, (name, payment, score) in enumerate(hired, 1 - slot.explored)
         ]
-        hires = slot.chosen, workers.contexts[slot.chosen], slot.ticks, offered[slot.chosen]
-        return Round(offers, *hires, scaled_bids, slot.all_scores, self._warning(slot, eligible))
+        hires = slot.chosen, workers.contexts.take(slot.chosen, axis=0), slot.ticks, won
+        return Round(offers, *hires, scaled_bids, slot.scores, self._warning(slot, eligible))
 
     def _warning(self, slot: Decision, eligible: int) -> str | None:
         size, auctioned = len(slot.ticks), slot.ticks[slot.explored :]
@@ -211,8 +215,8 @@ class LiveRun:
 
     def learn(self, worker_ids: WorkerIds, contexts: Floats, exploring: Flags, rewards: Floats, bids: Floats) -> None:
         """Show the mechanism the outcomes of earlier hires. The caller has checked them. A bid may be NaN."""
-        shown, self.informed = np.flatnonzero(exploring | (not self.mechanism.commits)), True
-        if len(shown):
+        shown, self.informed = np.flatnonzero(exploring) if self.mechanism.commits else slice(None), True
+        if len(rewards[shown]):
             workers = Workers(identities(as_names(worker_ids)), contexts)[shown]
             if self.mechanism._built_in:
                 workers = workers._with_bids(self.scaled_bids(bids[shown]))

@@ -31,7 +31,7 @@ class Path(NamedTuple):
 
     def reward_at(self, budget: Floats) -> Floats:
         """Past its end, it goes on as in its last third."""
-        start = len(self.spent) * 2 // 3 - (len(self.spent) < 3)
+        start = min(len(self.spent) * 2 // 3, len(self.spent) - 2)
         rate = (self.earned[-1] - self.earned[start]) / (self.spent[-1] - self.spent[start])
         reward: Floats = np.interp(budget, self.spent, self.earned) + rate * np.maximum(budget - self.spent[-1], 0)
         return reward

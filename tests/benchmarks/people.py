@@ -91,8 +91,8 @@ def mabwiser_round():
     return round_seconds(play)
 
 
-def released(old, repeats):
-    """The same cases, in a process that has the first release's `mechanisms`, under today's names, and this file."""
+def released(old, expression):
+    """Its value in a process that has the first release's `mechanisms`, under today's names, and this file."""
     script = f"""
 import sys
 from etl import synthetic
@@ -105,12 +105,15 @@ for name, module in dict(fields=synthetic, runs=simulation, world=world).items()
 sys.path.insert(0, {str(Path(__file__).parents[2])!r})
 from tests.benchmarks.people import *
 
-earned = shares(["adaptive", "adaptive-commit"], {repeats}).to_dict()
-print(json.dumps([earned, min(our_round() for _ in range(5))]))
+print(json.dumps({expression}))
 """
-    done = subprocess.run([sys.executable, "-c", script], cwd=old, check=True, stdout=subprocess.PIPE)
-    earned, seconds = json.loads(done.stdout)
-    return pd.DataFrame(earned).add_prefix("first "), seconds
+    return json.loads(
+        subprocess.run([sys.executable, "-c", script], cwd=old, check=True, stdout=subprocess.PIPE).stdout
+    )
+
+
+def best_round():
+    return min(our_round() for _ in range(10))
 
 
 def main():
@@ -121,8 +124,11 @@ def main():
     parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        before, seconds = released(options.old or first_release(Path(scratch)), options.repeats)
-    ours, theirs = min(our_round() for _ in range(5)), min(mabwiser_round() for _ in range(3))
+        old = options.old or first_release(Path(scratch))
+        before = released(old, f"shares(['adaptive', 'adaptive-commit'], {options.repeats}).to_dict()")
+        # In turns, so that a slow spell of the machine falls on all.
+        turns = [(released(old, "best_round()"), best_round(), mabwiser_round()) for _ in range(4)]
+    before, (seconds, ours, theirs) = pd.DataFrame(before).add_prefix("first "), np.min(turns, axis=0)
     print(f"A live round: {ours * 1e3:.2f} ms, {ours / seconds:.2f} times the first release's", end=" ")
     print(f"and {ours / theirs:.2f} times MABWiser's")
     print("Expected reward in % of the baseline's: means over four tables of real people, with drawn bids")

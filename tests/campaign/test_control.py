@@ -143,6 +143,22 @@ def test_a_backup_replaces_only_an_earlier_one(caci, tmp_path, first_round, stat
     for _ in range(2):
         caci("campaign", "backup", "c", "--out", "copy")
     assert Campaign(tmp_path / "copy").status() == status()
+    caci("campaign", "init", "c/twin", *INIT[3:], "--budget", 100, "--k", 4)
+    caci("campaign", "hire", "c/twin", "bids.csv", "--round", "its own")
+    assert "no backup of this campaign" in caci("campaign", "backup", "c/twin", "--out", "copy", status=2).err
+    caci("campaign", "forget", "c", first_round[0])
+    assert first_round[0] in set(Campaign(tmp_path / "c/twin").export().worker_id)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [json.dumps(["José"]).encode(), gzip.compress("name\nJosé\n".encode()), "worker_id,friend\nbo,José\n".encode()],
+    ids=["escaped", "packed", "another column"],
+)
+def test_a_file_that_still_names_a_forgotten_worker_is_reported(caci, tmp_path, first_round, content):
+    (tmp_path / "c/notes").write_bytes(content)
+    assert "c/notes" in caci("campaign", "forget", "c", "José", status=1).err
+    assert (tmp_path / "c/notes").read_bytes() == content
 
 
 def test_the_report(tmp_path, page):

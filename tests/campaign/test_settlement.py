@@ -48,7 +48,7 @@ def test_late_work_is_paid_when_the_budget_allows_and_restores_the_worker(start)
     assert [check_books(campaign)[name] for name in ("paid", "unpaid", "reward")] == [0, 1, 1]
     campaign.top_up(5, "more")
     for _ in range(2):
-        campaign.observe(ended(["ann"]), 1)
+        campaign.observe(ended(["ann"]))
         assert [check_books(campaign)[name] for name in ("paid", "unpaid", "reward")] == [0.5, 0, 1]
     assert campaign.hire(FIVE, 3).worker_id.tolist() == ["ann", "ed"]
 
@@ -87,12 +87,24 @@ def test_a_correction_leaves_the_mechanism_as_if_it_had_been_told_right(tmp_path
     assert offers["right"] == offers["corrected"] != offers["wrong"]
 
 
+@pytest.mark.filterwarnings("ignore:.*set aside")
+@pytest.mark.parametrize("first_round", [None, 1])
+def test_skipping_bad_rows_pays_neither_a_retry_nor_a_contradiction(start, first_round):
+    campaign = start(mechanism="cheapest")
+    rows = pd.concat([ended(["ann", "typo", "bo"]), ended(["bo"]).assign(status="no-show")])
+    campaign.hire(FIVE, 1)
+    campaign.observe(rows, first_round, skip_bad=True)
+    campaign.hire(FIVE, 2)
+    campaign.observe(rows, skip_bad=True)
+    assert campaign.export().status.tolist() == ["done", "open", "open", "open"]
+
+
 def test_outcomes_without_a_round(start):
     campaign = start(mechanism="cheapest")
     campaign.hire(FIVE, 1)
     campaign.observe(ended(["ann"]))
     campaign.hire(FIVE, 2)
-    with pytest.warns(UserWarning, match="applied before"):  # a retry must not settle ann's new offer
+    with pytest.raises(InputError, match="applied before"):  # a retry must not settle ann's new offer
         campaign.observe(ended(["ann"]))
     with pytest.raises(InputError, match="row 1: worker 'bo' has several offers"):
         campaign.observe(ended(["bo"]))

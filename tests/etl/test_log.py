@@ -83,6 +83,24 @@ def test_dropped_rows_are_counted_and_listed(prepare, log):
     pd.testing.assert_frame_equal(done.workers, prepare(log).workers)
 
 
+def test_real_headers_words_and_codes(prepare, log):
+    theirs = log.rename(columns={"km": "Distance (km)"}).assign(outcome=log.outcome.map({0: "Rejected", 1: "Approved"}))
+    theirs["phone"] = log.phone.map({"basic": 1001, "flagship": 2002})
+    done = prepare(theirs, outcome="outcome=rejected|approved", contexts="Distance (km),battery,phone=category")
+    assert done.quality["scales"][2] == "phone=1001|2002"
+    pd.testing.assert_series_equal(done.workers.ability, prepare(log).workers.ability)
+
+
+def test_files_of_one_log_may_differ_a_little(run, tmp_path, log):
+    log["worker_id"] = log.worker_id.str[1:].astype(int)
+    log[:900].assign(bid=0.3).to_csv(tmp_path / "a.csv", index=False)
+    log[900:].astype({"worker_id": float}).iloc[:, ::-1].to_csv(tmp_path / "b.csv", index=False)
+    (tmp_path / "c.csv").write_text("driver,grade\n1,1\n")
+    quality = run("log", tmp_path, **COLUMNS).quality
+    assert (quality["rows_kept"], quality["workers"]) == (len(log), 300)
+    assert "Skipped c.csv" in quality["warnings"][0]
+
+
 def test_outcomes_in_a_declared_range(prepare, log):
     stars = log.assign(outcome=1 + 4 * log.outcome)
     pd.testing.assert_frame_equal(prepare(stars, outcome="outcome=1:5").workers, prepare(log).workers)
@@ -98,7 +116,7 @@ def test_outcomes_in_a_declared_range(prepare, log):
         ({"contexts": None}, "name 1 to 16 columns with --contexts"),
         ({"contexts": "km,outcome"}, "cannot be a context"),
         ({"contexts": "km=0:1"}, r"line 2: km is .*, outside the declared"),
-        ({"outcome": "phone", "contexts": "km"}, "line 2: phone is '.*', not a finite number"),
+        ({"outcome": "phone", "contexts": "km"}, "line 2: phone is '.*', neither yes nor no; list other words"),
     ],
 )
 def test_wrong_columns(prepare, log, options, message):
@@ -106,11 +124,11 @@ def test_wrong_columns(prepare, log, options, message):
         prepare(log, **options)
 
 
-@pytest.mark.parametrize("style", ["%Y-%m-%d %H:%M:%S", "%d.%m.%Y %H:%M", "%s"])
+@pytest.mark.parametrize("style", ["%Y-%m-%d %H:%M:%S", "%d.%m.%Y %H:%M", "%d/%m/%Y %H:%M", "%s"])
 def test_with_a_time_the_latest_tasks_are_held_out_and_a_change_shows(prepare, log, style):
     log["when"] = pd.date_range("2025-01-01", periods=len(log), freq="h").strftime(style)
     assert prepare(log, time="when").quality["warnings"] == []
-    log.iloc[-300:, log.columns.get_loc("outcome")] = 0
+    log.iloc[-400:, log.columns.get_loc("outcome")] = 0
     quality = prepare(log[::-1], time="when").quality
     assert quality["held_out"]["chosen"] == "the latest"
-    assert "Things have changed" in quality["warnings"][0]
+    assert "Things have changed: the latest tasks have a mean outcome of 0.0" in quality["warnings"][0]

@@ -115,9 +115,11 @@ def test_the_image_with_the_commands_of_compose(shell, tmp_path, alone, postgres
     services = yaml.safe_load(text.replace("--nthreads,", "--host, 127.0.0.1, --nthreads,"))["services"]
 
     def start(name):
-        settings = [f"--env={key}={value}" for key, value in services[name].get("environment", {}).items()]
+        mark = f"{name}-{port}"  # a container inherits no variable, so its processes would be left running
+        variables = services[name].get("environment", {}) | {"CACI_TEST_MARK": mark}
+        settings = [f"--env={key}={value}" for key, value in variables.items()]
         run = "run", "--isolation", "chroot", "--network", "host", "--volume", f"{data}:/data", *settings
-        return shell.start(*buildah, *run, container, "--", *services[name]["command"])
+        return shell.start(*buildah, *run, container, "--", *services[name]["command"], mark=mark)
 
     api = httpx.Client(base_url=f"http://127.0.0.1:{port}/api", auth=("me", "secret"), trust_env=False, timeout=60)
 

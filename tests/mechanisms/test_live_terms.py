@@ -114,3 +114,9 @@ def test_a_round_with_fewer_bidders_than_the_usual_k():
     hired = [offer.worker_id for offer in recruiter.hire(range(400), rng.random(400), rng.uniform(0.2, 1, 400))]
     recruiter.observe(hired, rng.random(100))  # after which adaptive replays the next auctions
     assert len(recruiter.hire([1, 2, 3], [0.5] * 3, [0.3, 0.4, 0.5], k=2)) == 2
+
+
+@pytest.mark.parametrize(("terms", "k", "hires"), [({}, None, 25), ({}, 2, 2), ({"rounds": 30}, None, 3)])
+def test_exploring_keeps_to_a_size_that_is_given_or_paced(terms, k, hires):
+    recruiter = Recruiter("caci", budget=90, k=3, dims=2, price=1, granularity=5, **terms)
+    assert len(recruiter.hire(range(500), np.random.default_rng(0).random((500, 2)), k=k)) == hires

@@ -78,6 +78,44 @@ def test_where_everyone_is_alike_there_is_no_gain(each):
     assert ("too small" in plan["sentence"]) == (each < 30)
 
 
+@pytest.mark.filterwarnings("ignore:Workers with many tasks")
+@pytest.mark.parametrize("kept", ["the able", "the lucky"])
+def test_a_platform_that_gave_some_more_tasks_is_promised_no_false_gain(tmp_path, kept):
+    rng = np.random.default_rng(0)
+    true = crowd("people" if kept == "the able" else "alike", 1000, rng)
+    counts = 1 + rng.poisson(4 * np.exp(6 * (true.ability - 0.57))) if kept == "the able" else rng.geometric(0.4, 1000)
+    who = np.repeat(np.arange(1000), counts)
+    # The lucky are hired until their first failure.
+    outcomes = true.outcomes(who, rng) if kept == "the able" else 1 - np.diff(who, append=1000)
+    plan = api.plan(
+        true.contexts.iloc[who].assign(worker_id=who, outcome=outcomes),
+        budget=400,
+        out=tmp_path,
+        **TERMS | {"bidders": 50},
+    )
+    assert plan["same_price"]["expected_reward"] == pytest.approx(earned(true, tmp_path, 50, rng)[0], rel=0.05)
+    assert plan["verdict"] != "gain"
+    assert "Workers with many tasks do better" in plan["warnings"][0]
+
+
+@pytest.mark.filterwarnings("ignore:Workers with many tasks")
+def test_a_loss_is_called_one_also_where_a_few_did_most_tasks_at_changing_contexts():
+    rng, who = np.random.default_rng(0), np.repeat(np.arange(300), [2000] * 10 + [10] * 290)
+    log = pd.DataFrame(
+        {"worker_id": who, "km": rng.random(len(who)), "outcome": rng.random(len(who)) < np.where(who < 10, 0.9, 0.5)}
+    )
+    plan = api.plan(log, budget=500, **TERMS | {"contexts": "km", "bidders": 50})
+    assert plan["gain"]["high"] < -0.15
+    assert "less for the money than today" in plan["sentence"]
+    assert plan["top_tenth_share"]["the log"] == pytest.approx(20_200 / 22_900, abs=0.001)
+
+
+@pytest.mark.parametrize("question", [{"budget": 5}, {"budget": 10}, {"target": 0.01}])
+def test_a_round_or_two(question):
+    plan = api.plan(made("contexts", 3, people=200)[1], **TERMS | question)
+    assert all(0 <= plan[way]["low"] < plan[way]["high"] < 100 for way in ("today", "same_price", "auction"))
+
+
 def test_a_tiny_log_is_too_small_to_tell():
     with pytest.warns(UserWarning, match="fewer than the 100 bidders"):
         plan = api.plan(made("contexts", 2, people=12)[1], budget=100, **TERMS)
@@ -125,6 +163,8 @@ def test_from_the_command_to_a_campaign_that_forgets(caci, tmp_path, page):
         return campaign.hire(pair, 1, k=2, dry_run=True).set_index("worker_id").score
 
     known = scores()
+    with pytest.warns(UserWarning, match="most values of km lie outside"):
+        campaign.hire(log.drop_duplicates("worker_id").eval("km = 1000 * km"), 1, dry_run=True)
     assert set(campaign.hire(pair, 1, k=2, dry_run=True).phase) == {"exploit"}
     campaign.forget("person-399")
     assert (scores()["person-399"] != known["person-399"], scores()["new"]) == (
@@ -145,7 +185,7 @@ def test_from_the_command_to_a_campaign_that_forgets(caci, tmp_path, page):
         (("--budget", 4), "does not cover one round, which costs 5"),
         (("--budget", 99, "--bidders", 5), "--bidders: 5 are fewer"),
         (("--budget", "nan"), "--budget: input should be a finite number"),
-        (("--budget", 99, "--outcome", "x=a|b"), "--outcome: an outcome is"),
+        (("--budget", 99, "--outcome", "x=category"), "--outcome: an outcome is"),
         (("--budget", 99, "--k", 30), "has 20 workers, fewer than the 30 hires"),
     ],
 )
