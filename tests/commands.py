@@ -11,6 +11,7 @@ import uuid
 from contextlib import suppress
 from pathlib import Path
 
+import httpx
 import psutil
 
 BIN = Path(sys.executable).parent
@@ -24,6 +25,20 @@ def until(condition, what):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(0.02)
     return result
+
+
+class PrefectApi(httpx.Client):
+    """Like Prefect's own client, it asks again while the server answers that its database is busy."""
+
+    def __init__(self, url, **options):
+        super().__init__(base_url=url, trust_env=False, timeout=60, **options)
+
+    def send(self, request, **options):
+        def answer():
+            response = httpx.Client.send(self, request, **options)
+            return response.status_code != httpx.codes.SERVICE_UNAVAILABLE and response
+
+        return until(answer, f"an answer from {request.url}")
 
 
 def copy_packages(folder):

@@ -12,10 +12,9 @@ from contextlib import closing
 from itertools import pairwise
 from pathlib import Path
 
-import httpx
 import pytest
 
-from tests.commands import until
+from tests.commands import PrefectApi, until
 from tests.flows.studies import GATE, TABLE, results, write_study, write_workers
 
 pytestmark = pytest.mark.slow
@@ -41,7 +40,7 @@ def test_a_served_study_fires_by_itself_retries_and_sees_a_changed_input(caci, s
         "caci", "serve", "study.toml", "--out", "out", "--every", "5s", "--processes", 1, "--no-figures", env=home
     )
     address = served.reach(lambda: re.search(r"Prefect UI: (http://127.0.0.1:\d+)", served.output), "the address")[1]
-    api, latest = httpx.Client(base_url=f"{address}/api", trust_env=False, timeout=60), tmp_path / "out/latest"
+    api, latest = PrefectApi(f"{address}/api"), tmp_path / "out/latest"
     assert "<html" in api.get(address, follow_redirects=True).text
     assert "to give it one, set PREFECT_SERVER_API_AUTH_STRING" in served.reach(
         lambda: "Ctrl-C" in served.output and served.output, "the hints"
@@ -60,7 +59,9 @@ def test_a_served_study_fires_by_itself_retries_and_sees_a_changed_input(caci, s
 
     def on_demand(**parameters):
         deployment = api.get("/deployments/name/caci-prepare-taxi/on-demand").json()["id"]
-        run = api.post(f"/deployments/{deployment}/create_flow_run", json={"parameters": parameters}).json()["id"]
+        created = api.post(f"/deployments/{deployment}/create_flow_run", json={"parameters": parameters})
+        assert created.is_success, created.text
+        run = created.json()["id"]
 
         def ended():
             state = api.get(f"/flow_runs/{run}").json()["state"]
@@ -141,7 +142,7 @@ def test_a_guarded_server_on_a_read_only_install_that_others_share_and_that_dies
     can_mount = subprocess.run(["unshare", "--mount", "true"], capture_output=True).returncode == 0
     first = shell.start(*["unshare", "--mount", "sh", "-c", read_only, "sh"] * can_mount, *serve, "--processes", 1)
     address = first.reach(lambda: re.search(r"Prefect UI: (http://127.0.0.1:\d+)", first.output), "the address")[1]
-    api = httpx.Client(base_url=f"{address}/api", auth=("me", "secret"), trust_env=False, timeout=60)
+    api = PrefectApi(f"{address}/api", auth=("me", "secret"))
     assert "no password" not in first.output
     assert api.post("/flows/count", auth=None).status_code == 401
     assert api.post("/flows/count", headers={"Origin": address}).status_code == 200

@@ -1,11 +1,10 @@
 import json
 
-import httpx
 import pytest
 import yaml
 
 from etl.files import folder
-from tests.commands import ROOT, free_port, until
+from tests.commands import ROOT, PrefectApi, free_port, until
 from tests.flows.studies import results, write_study
 
 INFRA = ROOT / "infra"
@@ -78,7 +77,7 @@ def test_the_local_topology_deploys_prefect_yaml_and_runs_it_through_a_process_w
     assert results(tmp_path / "stack/nightly/latest").equals(results(tmp_path / "alone"))
     assert "check cluster" in log.read_text()
 
-    api = httpx.Client(base_url=env["PREFECT_API_URL"], trust_env=False, timeout=60)
+    api = PrefectApi(env["PREFECT_API_URL"])
     assert api.post("/flows/count", headers={"Origin": "https://example.com"}).status_code == 403
 
     def schedules():

@@ -14,7 +14,7 @@ import httpx
 import pytest
 import yaml
 
-from tests.commands import BIN, ROOT, free_port, until
+from tests.commands import BIN, ROOT, PrefectApi, free_port, until
 from tests.flows.studies import results, write_study
 
 pytestmark = pytest.mark.stack
@@ -68,7 +68,7 @@ def test_postgresql(shell, tmp_path, alone, postgres):
     env = {"PREFECT_SERVER_DATABASE_CONNECTION_URL": url, "PREFECT_SERVER_API_AUTH_STRING": "me:secret"}
     stack = shell.start("python", INFRA / "local.py", "stack", "--port", port, "--scheduler-port", free_port(), env=env)
     stack.reach(lambda: "Ready" in stack.output, "the topology")
-    api = httpx.Client(base_url=f"http://127.0.0.1:{port}/api", auth=("me", "secret"), trust_env=False, timeout=60)
+    api = PrefectApi(f"http://127.0.0.1:{port}/api", auth=("me", "secret"))
     fire_study(api, str(tmp_path / "study.toml"))
     assert results(tmp_path / "stack/nightly/latest").equals(alone)
     assert ask("SELECT name FROM flow_run WHERE state_type = 'COMPLETED'") == "study"
@@ -121,7 +121,7 @@ def test_the_image_with_the_commands_of_compose(shell, tmp_path, alone, postgres
         run = "run", "--isolation", "chroot", "--network", "host", "--volume", f"{data}:/data", *settings
         return shell.start(*buildah, *run, container, "--", *services[name]["command"], mark=mark)
 
-    api = httpx.Client(base_url=f"http://127.0.0.1:{port}/api", auth=("me", "secret"), trust_env=False, timeout=60)
+    api = PrefectApi(f"http://127.0.0.1:{port}/api", auth=("me", "secret"))
 
     def answers(path):
         try:
