@@ -5,6 +5,8 @@ this module makes those names mean ours, whatever the working folder and PYTHONP
 as attributes of it, such as `caci_start.run_study`.
 """
 
+import atexit
+import gc
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -32,6 +34,7 @@ sys.meta_path.insert(0, _OwnPackages)
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # or Python spends most of a second on collecting garbage as it ends
     import_module("flows.cli").main()
 
 

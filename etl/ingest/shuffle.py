@@ -17,6 +17,8 @@ from etl.compiled import kernel
 from etl.files import storage
 from etl.files.cache import Draft
 
+_BLOCK_ROWS = 2**15  # that are sorted at a time, so that they stay in the processor's cache
+
 
 def hashes(texts: Any) -> NDArray[np.uint64]:
     """A well-mixed hash of each string of an Arrow array, the same on every machine."""
@@ -43,15 +45,21 @@ def _hash_strings(content: NDArray[np.uint8], ends: NDArray[np.int32], out: NDAr
 def write(draft: Draft, name: str, batch: Any, hashed: NDArray[np.uint64], buckets: int) -> None:
     """Write a record batch in this many buckets, a power of two up to 256. Rows of one bucket keep their order."""
     bucket = (hashed >> np.uint64(65 - buckets.bit_length())).astype(np.uint8)
-    if (bucket[1:] < bucket[:-1]).any():
-        batch = pc.take(batch, np.argsort(bucket, kind="stable"), boundscheck=False)
-    edges = [0, *np.cumsum(np.bincount(bucket, minlength=buckets)).tolist()]
+    is_sorted = not (bucket[1:] < bucket[:-1]).any()
+    step, blocks = max(len(batch), 1) if is_sorted else _BLOCK_ROWS, []
+    for start in range(0, max(len(batch), 1), step):
+        block, theirs = batch.slice(start, step), bucket[start : start + step]
+        if not is_sorted:
+            block = pc.take(block, np.argsort(theirs, kind="stable"), boundscheck=False)
+        edges = [0, *np.cumsum(np.bincount(theirs, minlength=buckets)).tolist()]
+        blocks.append([block.slice(first, last - first) for first, last in pairwise(edges)])
     with draft.writing(name) as stream:
         sink = pa.BufferedOutputStream(pa.PythonFile(stream, "w"), 2**18)
         with pa.ipc.new_file(sink, batch.schema) as writer:
-            for start, stop in pairwise(edges):
+            for parts in zip(*blocks, strict=True):
                 # An empty slice would be written with all the buffers behind it.
-                writer.write_batch(batch.slice(start, stop - start) if stop > start else _no_rows(batch))
+                rows = parts[0] if len(parts) == 1 else merged(parts)
+                writer.write_batch(rows if len(rows) else _no_rows(batch))
         sink.detach()
 
 

@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
 import psutil
@@ -13,17 +14,15 @@ import psutil
 from etl.generate import generate
 
 CACI = str(Path(sys.executable).with_name("caci"))
+TERMS = ["--price=0.5", "--k=10", "--bidders=200", "--budget=5000", "--outcome=approved"]
 GROUP = "select worker_id, count(*), avg((approved::varchar in ('yes', 'true'))::int), {} from '{}' group by worker_id"
 MEANS = {"phone": "any_value(phone)", "distance_m,battery,phone": "avg(distance_m), avg(battery), any_value(phone)"}
 
 
 def measured(*command):
     """The seconds that a command takes with its start-up, and the most memory in any of its processes."""
-    start, process, peak = (
-        time.perf_counter(),
-        psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL),
-        0,
-    )
+    start, peak = time.perf_counter(), 0
+    process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     while process.poll() is None:
         with suppress(psutil.Error):
             peak = max(peak, *(one.memory_info().rss for one in [process, *process.children(recursive=True)]))
@@ -35,22 +34,20 @@ def measured(*command):
 def main():
     with tempfile.TemporaryDirectory() as home:
         generate("log", home, 580_000_000)
-        log, terms = (
-            f"{home}/tasks.csv",
-            ["--price=0.5", "--k=10", "--bidders=200", "--budget=5000", "--outcome=approved"],
-        )
-        for contexts, means in MEANS.items():
+        text, parquet = f"{home}/tasks.csv", f"{home}/tasks.parquet"
+        measured(sys.executable, "-c", f"import duckdb; duckdb.read_csv({text!r}).to_parquet({parquet!r})")
+        for log, (contexts, means) in product((text, parquet), MEANS.items()):
             script = f"import duckdb; duckdb.sql({GROUP.format(means, log)!r}).fetchnumpy()"
             runs = []
             for _ in range(3):
                 with tempfile.TemporaryDirectory(dir=home) as fresh:
                     folders = f"--out={fresh}/plan", f"--cache={fresh}/cache"
-                    ours = measured(CACI, "plan", log, *terms, f"--contexts={contexts}", *folders)
+                    ours = measured(CACI, "plan", log, *TERMS, f"--contexts={contexts}", *folders)
                 runs.append((*ours, measured(sys.executable, "-c", script)[0]))
             seconds, peaks, theirs = zip(*runs, strict=True)
             ratios = sorted(one / other for one, other in zip(seconds, theirs, strict=True))
             print(
-                f"{contexts}: {statistics.median(seconds):.1f} s, {ratios[1]:.1f} times DuckDB "
+                f"{Path(log).name}, {contexts}: {statistics.median(seconds):.1f} s, {ratios[1]:.1f} times DuckDB "
                 f"({ratios[0]:.1f} to {ratios[2]:.1f}; target 10), at most {max(peaks) / 2**30:.2f} GiB in a process",
                 flush=True,
             )
