@@ -1,8 +1,9 @@
 """Empirical Bayes for people: how far they differ from the mean at their contexts, and where each of them stands.
 
 A person stands at some quantile of a Beta distribution around that mean. Its width comes from `trust`, the correlation
-of two outcomes of one person, which only those with several can show. The quantiles need not be evenly filled: a smooth
-tilt is fitted to them, so that a crowd of two kinds is not taken to have a long tail.
+of two outcomes of one person, which only those with several can show. It may rise or fall with the mean, as where the
+skilled are more alike than beginners. The quantiles need not be evenly filled: a smooth tilt is fitted to them, so that
+a crowd of two kinds is not taken to have a long tail.
 """
 
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import betaincinv, logsumexp, ndtr
+from scipy.special import betaincinv, logsumexp, ndtr, softmax
 
 from etl.abilities.edges import Floats
 from etl.abilities.surface import Surface
@@ -22,6 +23,7 @@ FITTED_ROWS = 40_000
 _TRUSTS = np.append(0.0, np.geomspace(5e-4, 0.95, 200))
 _ALIKE, _USUAL_TRUST, _LOG_WIDTH = 0.3, 0.08, 1.3  # the prior: the chance of 0, and otherwise log-normal
 _HIGH_TRUST = 0.4
+_SLOPES, _USUAL_SLOPE = np.linspace(-1, 1, 21), 0.35  # of ln(trust), per standard deviation of the means
 _TILTED_BLOCKS = 8  # of people, to which the tilt is fitted
 _EVIDENCE = 3.0  # the log Bayes factor at which people count as shown to differ
 _PLACES = np.linspace(-3.2, 3.2, 33)  # the quantiles, as normal scores
@@ -71,16 +73,20 @@ class Estimate:
             worth = sample.tasks / (1 + others * self.trust) / self.variance
             moved, before = self.surface.step(features, shares, worth), (self.trust, self.variance)
             mean, error = self.surface.fitted(features)
-            likelihood = self._fit_trust(sample, mean, error)
+            likelihood, surplus = self._fit_trust(sample, mean, error)
             if moved < 0.02 and np.allclose(before, (self.trust, self.variance), rtol=0.1):
                 break
         unlike = logsumexp(likelihood[1:], b=_trust_prior()[1:] / (1 - _ALIKE))
         self.people_differ = bool(unlike - likelihood[0] > _EVIDENCE)
         self.contexts_matter = self.surface.matters(features, shares, worth)
+        self._fit_slope(sample, mean, surplus)
         self._fit_tilt(sample, mean)
 
-    def _fit_trust(self, sample: Records, mean: Floats, error: Floats) -> Floats:
-        """As in a one-way analysis of variance. Returns the log likelihood of each of `_TRUSTS`."""
+    def _fit_trust(self, sample: Records, mean: Floats, error: Floats) -> tuple[Floats, Floats]:
+        """As in a one-way analysis of variance.
+
+        Returns the log likelihood of each of `_TRUSTS`, and each person's squared surplus over an outcome's variance.
+        """
         tasks, spread = sample.tasks, np.sqrt(np.maximum(mean * (1 - mean), 0.04))
         # The surface's own error is added back, because fitting it has taken as much out of the residuals.
         squares = ((sample.squares - 2 * mean * sample.total + tasks * (mean**2 + error**2)) / spread**2).sum() + 1e-9
@@ -97,10 +103,21 @@ class Estimate:
         unexplained = (tasks * mean * (1 - mean) / spread**2).sum()
         is_binary = np.allclose(sample.squares, sample.total)
         self.variance = 1.0 if is_binary else float(np.clip(squares / unexplained, 1e-3, 1))
-        return likelihood
+        return likelihood, sums * tasks.sum() / squares
+
+    def _fit_slope(self, sample: Records, mean: Floats, surplus: Floats) -> None:
+        """Each of `_SLOPES` gets a posterior chance, and a factor on the trust at each of `_MEANS`."""
+        tasks = sample.by_person(sample.tasks)
+        means = sample.by_person(sample.tasks * mean) / tasks
+        nearest = np.rint(means * (len(_MEANS) - 1)).astype(np.int64)
+        factors = np.exp(_SLOPES[:, None] * ((_MEANS - means.mean()) / max(means.std(), 0.03)).clip(-2.5, 2.5))
+        self._factors = factors / factors[:, nearest].mean(axis=1, keepdims=True)
+        variances = tasks * (1 + (tasks - 1) * (self.trust * self._factors).clip(max=_TRUSTS[-1])[:, nearest])
+        logs = -((surplus / variances + np.log(variances)).sum(axis=1) + (_SLOPES / _USUAL_SLOPE) ** 2) / 2
+        self._slope_chances = softmax(logs)
 
     def _trust_at(self, quantile: float) -> float:
-        return float(_TRUSTS[min(int(np.searchsorted(self._chances.cumsum(), quantile)), len(_TRUSTS) - 1)])
+        return float(_TRUSTS[_index_at(self._chances, quantile)])
 
     def _fit_tilt(self, sample: Records, mean: Floats) -> None:
         """Fisher scoring, with a standard normal prior on each of `_TILTS`."""
@@ -113,12 +130,13 @@ class Estimate:
             self._tilt += 0.5 * (self._tilt_covariance @ (scores.sum(axis=0) - self._tilt)).clip(-1, 1)
         self._typical = _look_up(table, mean.mean(keepdims=True))[0]
 
-    def _table(self, trust: float) -> Floats:
-        """Shape (means, places): the ability at each of `_PLACES` around each of `_MEANS`."""
+    def _table(self, trust: float, quantile: float = 0.5) -> Floats:
+        """Shape (means, places): the ability at each of `_PLACES` around each of `_MEANS`, at a quantile of slopes."""
         if not trust:
             return np.repeat(_MEANS[:, None], len(_PLACES), axis=1)
-        size = 1 / (trust * self.variance) - 1
-        table = betaincinv(size * _MEANS[:, None], size * (1 - _MEANS[:, None]), ndtr(_PLACES))
+        factors = self._factors[_index_at(self._slope_chances, quantile)]
+        size = 1 / ((trust * factors).clip(max=_TRUSTS[-1]) * self.variance) - 1
+        table = betaincinv((size * _MEANS)[:, None], (size * (1 - _MEANS))[:, None], ndtr(_PLACES))
         centred: Floats = (table + (_MEANS - table @ _filling(0.0))[:, None]).clip(1e-4, 1 - 1e-4)
         return centred
 
@@ -147,7 +165,7 @@ class Estimate:
     def draws(self, records: Records, count: int, rng: np.random.Generator) -> Iterator[Floats]:
         """So many crowds that the records could have come from, each as the ability in every row.
 
-        All that is uncertain is drawn anew: the surface, the trust, the tilt and each person's place.
+        All that is uncertain is drawn anew: the surface, the trust and its slope, the tilt and each person's place.
         """
         surface, half = self.surface, (count + 1) // 2
         shifts = np.linalg.cholesky(surface.covariance) @ rng.standard_normal((len(surface.weights), half))
@@ -155,7 +173,7 @@ class Estimate:
             # In opposite pairs, which steadies their mean.
             mean = surface.at(records.contexts, surface.weights + (-1) ** number * shifts[:, number // 2])
             trust = self._trust_at(quantile)
-            table, prior, places = self._table(trust), self._drawn_filling(rng), []
+            table, prior, places = self._table(trust, rng.random()), self._drawn_filling(rng), []
             for likelihood in self._likelihoods(records, mean, table, trust):
                 sums = (likelihood * prior).cumsum(axis=1)
                 places.append((sums < rng.random((len(sums), 1)) * sums[:, -1:]).sum(axis=1))
@@ -170,6 +188,10 @@ class Estimate:
         kept = np.vander(apart / (apart.std() + 1e-9), 3)
         change -= kept @ np.linalg.lstsq(kept * roots[:, None], change * roots)[0]
         return _filling(_TILTS @ self._tilt + change.clip(-2, 2))
+
+
+def _index_at(chances: Floats, quantile: float) -> int:
+    return min(int(np.searchsorted(chances.cumsum(), quantile)), len(chances) - 1)
 
 
 def _trust_prior() -> Floats:

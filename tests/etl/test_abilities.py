@@ -49,6 +49,17 @@ def test_a_crowd_of_two_kinds_gets_no_long_tail():
     assert estimate.moments(records, records.person)[0][best].mean() < 0.84  # a Beta prior alone gives 0.87
 
 
+def test_where_the_skilled_are_more_alike_their_luck_is_not_taken_for_skill():
+    rng = np.random.default_rng(0)
+    contexts = rng.random((6000, 2))
+    skill = contexts[:, 0]
+    truth = (0.35 + 0.3 * skill + rng.normal(0, 0.16 - 0.13 * skill)).clip(0, 1)
+    estimate, records = fitted(truth, contexts, 20, rng)
+    lucky = (skill > 0.8) & (records.total >= 16)
+    for ability in (estimate.moments(records, records.person)[0], np.mean(list(estimate.draws(records, 8, rng)), 0)):
+        assert ability[lucky].mean() == pytest.approx(truth[lucky].mean(), abs=0.02)  # one trust for all is 0.07 over
+
+
 def test_looking_the_surface_up_gives_what_its_features_give():
     rng = np.random.default_rng(0)
     contexts = np.column_stack([rng.random((2000, 2)) ** 4, (rng.integers([3, 40], size=(2000, 2)) + 0.5) / [3, 40]])
