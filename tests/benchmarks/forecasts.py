@@ -21,7 +21,7 @@ from tests.benchmarks.real_people import TABLES, table
 from tests.plans.logs import ABILITIES, Crowd, crowd
 
 PEOPLE, K, BIDDERS, ROUNDS = 1000, 10, 100, 200
-FIRST_SEED = 9000  # none from here on had a part in choosing the method
+FIRST_SEED = 10_000  # none from here on had a part in choosing the method
 
 
 def people(name, rng):
@@ -73,7 +73,7 @@ def trial(name, each, seed):
 
 def main():
     parser = argparse.ArgumentParser()
-    parser.add_argument("--logs", type=int, default=5, help="of each crowd, at each number of tasks")
+    parser.add_argument("--logs", type=int, default=10, help="of each crowd, at each number of tasks")
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     options = parser.parse_args()
     warnings.simplefilter("ignore")

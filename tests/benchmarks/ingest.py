@@ -13,6 +13,7 @@ import time
 import zipfile
 from contextlib import contextmanager
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 import pandas as pd
@@ -93,25 +94,30 @@ def race(kind, size, repeats, scratch, processes):
     options = TaxiOptions(area=ingest_peers.BOX) if kind == "taxi" else YelpOptions()
     peers = {name: getattr(ingest_peers, f"{name.lower()}_{kind}") for name in ("DuckDB", "Polars")}
 
-    def best_times(dump, rounds):
+    def all_times(dump, rounds):
         """Each contender's rounds run back to back, so that none pays for the memory that another has just freed."""
         ours = [time_caci(kind, dump, options, scratch, processes) for _ in range(rounds)]
-        best, (_, workers, quality) = {"caci": min(seconds for seconds, *_ in ours)}, ours[0]
+        times, (_, workers, quality) = {"caci": [seconds for seconds, *_ in ours]}, ours[0]
         for name, peer in peers.items():
             warm(dump)
             theirs = [timed(peer, dump, f"{scratch}/peer.parquet", PROCESSES) for _ in range(rounds)]
             require_same(name, workers, quality, pd.read_parquet(f"{scratch}/peer.parquet"), theirs[-1][1])
-            best[name] = min(seconds for seconds, _ in theirs)
-        return best, quality
+            times[name] = [seconds for seconds, _ in theirs]
+        return times, quality
 
     with generated(kind, WARM_UP_BYTES, scratch, processes) as dump:
-        best_times(dump, 1)
+        all_times(dump, 1)
     with generated(kind, size, scratch, processes) as dump:
-        (best, quality), megabytes = best_times(dump, repeats), size_of(dump) / 1e6
+        (times, quality), megabytes = all_times(dump, repeats), size_of(dump) / 1e6
     print(f"{kind}: {megabytes:,.0f} MB generated, {quality['rows_read']:,} rows, {quality['workers']:,} workers")
-    for name, seconds in best.items():
-        ratio = "" if name == "caci" else f"  caci runs at {seconds / best['caci']:.2f} times its speed, same answers"
-        print(f"  {name:7} {seconds:6.2f} s {megabytes / seconds:6,.0f} MB/s{ratio}", flush=True)
+    for name, seconds in times.items():
+        speed = median(seconds) / median(times["caci"])
+        ratio = "" if name == "caci" else f"  caci runs at {speed:.2f} times its speed, same answers"
+        print(f"  {name:7} {spread(seconds)}{ratio}", flush=True)
+
+
+def spread(seconds):
+    return f"{median(seconds):6.2f} s ({min(seconds):.2f} to {max(seconds):.2f})"
 
 
 def pack_as_downloaded(dump, path):
@@ -132,28 +138,27 @@ def decompress(path, opener):
             pass
 
 
-def race_zip(size, scratch, processes):
+def race_zip(size, repeats, scratch, processes):
     path = f"{scratch}/Yelp-JSON.zip"
     with generated("yelp", size, scratch, processes) as dump:
         pack_as_downloaded(dump, path)
         _, expected, _ = time_caci("yelp", dump, YelpOptions(), scratch, processes)
         print(f"zip: {os.path.getsize(path) / 1e6:,.0f} MB that hold {size_of(dump) / 1e6:,.0f} MB of generated Yelp")
     os.sync()
-    runs = [time_caci("yelp", path, YelpOptions(), scratch, processes) for _ in range(3)]
-    seconds = min(run[0] for run in runs)
+    runs = [time_caci("yelp", path, YelpOptions(), scratch, processes) for _ in range(repeats)]
+    ours = [run[0] for run in runs]
     pd.testing.assert_frame_equal(runs[0][1], expected)
-    print(f"  caci    {seconds:6.2f} s")
+    print(f"  caci    {spread(ours)}")
     for name, opener in (("zlib", gzip.open), ("ISA-L", igzip.open)):
-        plain = min(timed(decompress, path, opener)[0] for _ in range(3))
-        print(
-            f"  {name:7} {plain:6.2f} s  only decompressing; caci takes {seconds / plain:.2f} times as long", flush=True
-        )
+        plain = [timed(decompress, path, opener)[0] for _ in range(repeats)]
+        ratio = median(ours) / median(plain)
+        print(f"  {name:7} {spread(plain)}  only decompressing; caci takes {ratio:.2f} times as long", flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1.0, help="share of the full sizes, 3 GB and 1.8 GB")
-    parser.add_argument("--repeats", type=int, default=3, help="the best of this many rounds counts")
+    parser.add_argument("--repeats", type=int, default=5, help="the median of this many rounds counts")
     parser.add_argument("--only", choices=["yelp", "taxi", "zip"])
     arguments = parser.parse_args()
     os.environ["POLARS_MAX_THREADS"] = str(PROCESSES)  # read when Polars is imported
@@ -163,7 +168,7 @@ def main():
             if arguments.only in (None, kind):
                 race(kind, size * arguments.scale, arguments.repeats, scratch, processes)
         if arguments.only in (None, "zip"):
-            race_zip(SIZES["yelp"] * ZIPPED_SHARE * arguments.scale, scratch, processes)
+            race_zip(SIZES["yelp"] * ZIPPED_SHARE * arguments.scale, arguments.repeats, scratch, processes)
 
 
 if __name__ == "__main__":

@@ -32,6 +32,7 @@ def cases(repeats):
             for setting in ("offline", "online"):
                 yield f"low budget, {setting}", world(name, seed, most=pool, setting=setting), max(pool / 10, 100)
         for seed in range(FIRST_SEED, FIRST_SEED + repeats):
+            yield "high budget, offline", world(name, seed, most=pool, setting="offline"), 2 * pool
             for market in MARKETS:
                 for most in (1000, None):
                     yield market, world(name, seed, market=market, most=most), 2000
@@ -121,7 +122,7 @@ def main():
 
     parser = argparse.ArgumentParser()
     parser.add_argument("--old", type=Path)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=10)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         old = options.old or first_release(Path(scratch))
