@@ -13,6 +13,8 @@ import sys
 import tempfile
 import time
 import timeit
+import tomllib
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -54,7 +56,8 @@ def first_release(scratch):
 def command(source, home, *arguments):
     """Seconds. Prefect's database and the cache are those in `home`."""
     settings = {"PYTHONPATH": str(source), "CACI_CACHE": f"{home}/cache", "PREFECT_HOME": f"{home}/prefect"}
-    line, start = [sys.executable, "-c", "from flows.cli import main; main()", *arguments], time.perf_counter()
+    module = tomllib.loads((source / "pyproject.toml").read_text())["project"]["scripts"]["caci"].partition(":")[0]
+    line, start = [sys.executable, "-c", f"from {module} import main; main()", *arguments], time.perf_counter()
     subprocess.run(line, cwd=home, env=os.environ | settings, check=True, capture_output=True)
     return time.perf_counter() - start
 
@@ -73,6 +76,7 @@ def commands(old, scratch, rounds):
 
 
 def small_study():
+    warnings.simplefilter("ignore")
     caci.run(SMALL)
     seconds = min(timeit.repeat(lambda: caci.run(SMALL), number=1, repeat=7))
     print(f"A small study through caci.run: {seconds:.3f} s (target 0.2)", flush=True)
