@@ -37,6 +37,7 @@ class Table:
     Attributes:
         refused: None, if a bad value is an error. Otherwise it gathers the first cause found in each bad row.
         broken: in a table that gathers them, the numbers of the lines that are no row, and why.
+        encoding: that of the file, where it had to be guessed; otherwise UTF-8.
     """
 
     def __init__(
@@ -47,6 +48,7 @@ class Table:
         self._names, self._columns, self._rows, self._source = names, columns, rows, source
         self.refused: dict[int, str] | None = None
         self.broken: list[tuple[int, str]] = []
+        self.encoding = "utf-8"
 
     def __len__(self) -> int:
         return self._rows
@@ -258,7 +260,9 @@ def no_header(document: Text, required: Sequence[str]) -> InputError:
 def _text(document: Text, required: Sequence[str], lenient: bool) -> Table:
     if not (header := header_with(document, required, len(set(required)))):
         raise no_header(document, required)
-    table = text_table(document, header, _body(document, header), required, lenient=lenient)
+    body, encoding = _body(document, header)
+    table = text_table(document, header, body, required, lenient=lenient)
+    table.encoding = encoding
     if len(table) > 1 and delimited.normal_name(table._columns[0][-1].as_py()) in _TOTALS:
         raise InputError(f"{table.place(len(table) - 1)}: is a row of totals; delete it")
     return table
@@ -288,17 +292,17 @@ def text_table(
     return table
 
 
-def _body(document: Text, header: delimited.Header) -> bytes:
-    """What follows the header, as UTF-8."""
+def _body(document: Text, header: delimited.Header) -> tuple[bytes, str]:
+    """What follows the header, as UTF-8, and the encoding that it was in."""
     body = io.BytesIO()
     for chunk in document.chunks(skip=header.offset):
         if body.write(chunk) and body.tell() > MAX_TABLE_BYTES:
             raise InputError(f"{document.place}: is larger than {MAX_TABLE_BYTES >> 30} GiB, the limit; use Parquet")
     if (content := body.getvalue()).isascii():
-        return content
+        return content, "utf-8"
     encoding = document.encoding or encodings.prevailing(content)
     try:
-        return unicodedata.normalize("NFC", content.decode(encoding)).replace("\ufeff", "").encode()
+        return unicodedata.normalize("NFC", content.decode(encoding)).replace("\ufeff", "").encode(), encoding
     except UnicodeDecodeError as error:
         line = header.lines + content.count(b"\n", 0, error.start) + 1
         raise InputError(f"{document.place}, line {line}: is not {encoding} like the rest; save it as UTF-8") from None

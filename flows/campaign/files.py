@@ -80,7 +80,17 @@ def read_bids(source: Source, round_id: str, declared: Declared, *, skip_bad: bo
             if bids[row] != bids[first] or (scaled[row] != scaled[first]).any():  # neither is to be preferred
                 table.refuse(first, f"worker {worker!r} bids again, differently ({table.place(row)})")
     order = [rows[worker] for worker in sorted(rows) if rows[worker] not in (table.refused or ())]
-    return Bids(table, [ids[row] for row in order], scaled[order], bids[order], _other_units(table, declared))
+    warnings = _other_units(table, declared) + _guessed_ids(table, ids)
+    return Bids(table, [ids[row] for row in order], scaled[order], bids[order], warnings)
+
+
+def _guessed_ids(table: Table, ids: list[str]) -> list[str]:
+    """Cyrillic or Japanese text also passes for Chinese or Western, and money would go to an id that nobody has."""
+    if table.encoding == "utf-8" or not (example := next((one for one in ids if not one.isascii()), None)):
+        return []
+    return [
+        f"{table.path}: was read as {table.encoding}, with ids like {example!r}; if that is wrong, save it as UTF-8"
+    ]
 
 
 def _other_units(table: Table, declared: Declared) -> list[str]:

@@ -31,6 +31,15 @@ def test_a_dry_run_shows_the_offers_and_changes_nothing(caci, tmp_path, first_ro
     assert caci(*HIRE, "r2", "--k", 7).out == preview.out
 
 
+@pytest.mark.parametrize(("encoding", "warns"), [("cp1251", True), ("utf-8", False), ("utf-16", False)])
+def test_ids_in_a_guessed_encoding_get_a_warning(caci, tmp_path, encoding, warns):
+    name = "Иван"
+    caci("campaign", "init", "c", "--budget", 9, "--k", 1, "--contexts", "a", "--price", 1)
+    (tmp_path / "bids.csv").write_text(f"worker_id,a\n{name},0.5\n", encoding)
+    said = caci(*HIRE, "r1")
+    assert ("save it as UTF-8" in said.err, name in said.out) == (warns, not warns)
+
+
 def test_a_round_that_knows_nothing_is_a_cold_start(tmp_path, first_round, hire, observe):
     phases = [set(read(tmp_path / "offers.csv").phase)]
     observe("r1", (first_round[0], 1))
