@@ -14,7 +14,9 @@ from etl.abilities.edges import Floats, find_edges
 
 _BUMPS = np.linspace(0, 1, 8)  # centres of a context's curve, along its ranks
 _MOST_PAIR_FEATURES = 250  # in all; with many contexts, each pair gets fewer
-_USUAL_SIZE = 0.08  # of a block's effect, in logits: where the prior variances settle without evidence
+# Of all blocks' effects together, in logits. Without evidence each settles at an even share, so that more contexts do
+# not mean more room for luck.
+_USUAL_SIZE = 0.18
 _FALSE_ALARMS = 0.004  # the share of logs without any effect in which one is nevertheless found
 _RANKS = np.linspace(0, 1, 257)[:, None]  # a number counts as the nearest of these
 _FINE, _EXACT_ERRORS = 2**14, 5000
@@ -103,12 +105,13 @@ class Surface:
         weighted = features * np.sqrt(worth * mean * (1 - mean))[:, None]
         curvature = weighted.T @ weighted
         pull = features.T @ (worth * (shares - mean)) + curvature @ self.weights
+        usual = _USUAL_SIZE**2 / len(self._variances)
         for _ in range(8):  # MacKay's updates of the prior variances
             prior = np.append(10.0, self._variances[self._block_of])
             self.covariance = np.linalg.inv(curvature + np.diag(1 / prior))
             best = self.covariance @ pull
             determined = np.bincount(self._block_of, (1 - self.covariance.diagonal() / prior)[1:])
-            self._variances = (np.bincount(self._block_of, best[1:] ** 2) + _USUAL_SIZE**2) / (determined + 1)
+            self._variances = (np.bincount(self._block_of, best[1:] ** 2) + usual) / (determined + 1)
         moves = features @ (best - self.weights)
         self.weights += (best - self.weights) * min(1.0, 4 / (np.abs(moves).max() + 1e-9))
         return float(np.sqrt((moves**2).mean()))

@@ -21,10 +21,13 @@ from tests.benchmarks.real_people import TABLES, table
 from tests.plans.logs import ABILITIES, Crowd, crowd
 
 PEOPLE, K, BIDDERS, ROUNDS = 1000, 10, 100, 200
-FIRST_SEED = 10_000  # none from here on had a part in choosing the method
+FIRST_SEED = 11_000  # none from here on had a part in choosing the method
 
 
 def people(name, rng):
+    if name == "one context of ten":
+        contexts = rng.random((PEOPLE, 10))
+        return Crowd(pd.DataFrame(contexts).add_prefix("x"), 0.3 + 0.3 * contexts[:, 0])
     if name not in TABLES:
         return crowd(name.removeprefix("graded: "), PEOPLE, rng, graded=name.startswith("graded"))
     contexts, ability = table(name)
@@ -77,7 +80,9 @@ def main():
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    cases = product([*ABILITIES, "graded: contexts and people", *TABLES], (3, 30), range(options.logs))
+    cases = product(
+        [*ABILITIES, "graded: contexts and people", "one context of ten", *TABLES], (3, 30), range(options.logs)
+    )
     rows = pd.DataFrame([trial(name, each, seed) for seed, (name, each, _) in enumerate(cases, options.first_seed)])
     print(f"{len(rows)} logs. Errors are against the hires' abilities, and coverage against their rewards; all in %")
     print(rows.groupby(["crowd", "tasks each"], sort=False).mean().round(1).to_string())

@@ -60,6 +60,17 @@ def test_where_the_skilled_are_more_alike_their_luck_is_not_taken_for_skill():
         assert ability[lucky].mean() == pytest.approx(truth[lucky].mean(), abs=0.02)  # one trust for all is 0.07 over
 
 
+def test_contexts_that_say_nothing_add_little_false_promise():
+    rng, promised = np.random.default_rng(0), []
+    for _ in range(8):
+        contexts = rng.random((1000, 12))
+        truth = 0.3 + 0.3 * contexts[:, 0]
+        foretold = fitted(truth, contexts, 3, rng, (0,) * 12)[0].surface.at(contexts)
+        best = foretold.argsort()[-100:]
+        promised.append(foretold[best].mean() / truth[best].mean() - 1)
+    assert np.mean(promised) < 0.09  # 0.16, if each term had as much room as with two contexts
+
+
 def test_looking_the_surface_up_gives_what_its_features_give():
     rng = np.random.default_rng(0)
     contexts = np.column_stack([rng.random((2000, 2)) ** 4, (rng.integers([3, 40], size=(2000, 2)) + 0.5) / [3, 40]])
