@@ -55,13 +55,14 @@ class LogParser:
     time: str | None = None
     bid: str | None = None
     prefixed: tuple[str, ...] = ()
+    bid_is_optional: bool = False  # it was found and not named, so some of the log's files may lack it
 
     def settings(self) -> Any:
         return "log", repr(self)
 
     @property
     def required(self) -> list[str]:
-        return [self.worker, self.outcome.name, *filter(None, (self.time, self.bid if self.bid != "bid" else None))]
+        return [self.worker, self.outcome.name, *filter(None, (self.time, None if self.bid_is_optional else self.bid))]
 
     def tables(self, document: Document) -> tuple[int, Iterator[tuple[int, Any]]]:
         """The first row's line, and for each chunk its size and a function that gives its table and its lines."""

@@ -53,7 +53,14 @@ def survey(place: str, files: Sequence[File], options: LogOptions) -> tuple[LogP
     )
     has_bids = parser.bid or ("bid" if "bid" in table.columns and not table.is_blank("bid") else None)
     prefixed = tuple(context.name for context in contexts if context.column_in(table).startswith(PREFIX))
-    parser = replace(parser, contexts=contexts, categories=categories, bid=has_bids, prefixed=prefixed)
+    parser = replace(
+        parser,
+        contexts=contexts,
+        categories=categories,
+        bid=has_bids,
+        prefixed=prefixed,
+        bid_is_optional=not parser.bid,
+    )
     tasks, unparsable = parser.tasks_in(table, first_line - 1)
     if unparsable:
         problem = f"{table.path}, line {unparsable[0]}: {tasks.cause}"

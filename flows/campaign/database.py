@@ -218,7 +218,7 @@ def backup(directory: str, out: str) -> None:
     """Copy the database as it stands between two transactions. `out` may replace an earlier backup of this campaign."""
     path = storage.absolute(out)
     if storage.exists(path) and (
-        storage.name(path) == FILE or path == path_of(directory) or not is_copy(path, directory)
+        storage.name(path) == FILE or not is_copy(path, directory) or os.path.samefile(path, path_of(directory))
     ):
         raise InputError(f"{out}: is there already, and is no backup of this campaign; choose another --out")
     with tempfile.TemporaryDirectory() as scratch:

@@ -147,7 +147,8 @@ def test_forgetting_leaves_no_trace_in_the_folder_and_the_same_sums(caci, tmp_pa
 
 
 def test_a_backup_replaces_only_an_earlier_one(caci, tmp_path, first_round, status):
-    for out in ("bids.csv", "c/campaign.sqlite", "c"):
+    (tmp_path / "link").symlink_to(tmp_path / "c/campaign.sqlite")
+    for out in ("bids.csv", "c/campaign.sqlite", "c", "link"):
         assert "no backup of this campaign" in caci("campaign", "backup", "c", "--out", out, status=2).err
     for _ in range(2):
         caci("campaign", "backup", "c", "--out", "copy")

@@ -112,6 +112,7 @@ def test_outcomes_in_a_declared_range(prepare, log):
     ("options", "message"),
     [
         ({"worker": "driver"}, "the header lacks driver"),
+        ({"bid": "bid"}, "the header lacks bid"),
         ({"contexts": "speed"}, r"has no context speed \(it has: km"),
         ({"contexts": None}, "name 1 to 16 columns with --contexts"),
         ({"contexts": "km,outcome"}, "cannot be a context"),
