@@ -21,6 +21,7 @@ from etl.reading.archives import Walk
 from etl.reading.documents import Text
 from etl.reading.tables import read_table
 from flows.campaign import database, learner, outputs
+from flows.campaign.outcomes import UNSETTLED
 
 _FORGOTTEN = "(forgotten)"
 _SHORTEST_SOUGHT = 4  # characters: a shorter id would turn up by chance, so it is sought only between quotes
@@ -71,7 +72,7 @@ def _from_ledger(directory: str, spellings: set[str]) -> tuple[int, list[str]]:
     with database.transaction(directory, write=True) as db:
         run = learner.load(db)
         awaited = db.execute(
-            f"SELECT count(*) FROM hires WHERE status IN ('open', 'expired', 'unpaid') AND {named[0]}", named[1]
+            f"SELECT count(*) FROM hires WHERE status IN {UNSETTLED} AND {named[0]}", named[1]
         ).fetchone()[0]
         anonymous = "worker_id = '(forgotten ' || round || '.' || (place + 1) || ')', contexts = ''"
         hires = db.execute(f"UPDATE hires SET {anonymous} WHERE {named[0]}", named[1]).rowcount

@@ -41,8 +41,8 @@ def init(
         raise InputError("give --bid-max for an auction, or --price to pay everyone the same")
     if len(axes := start.axes if start else grammar.parse(contexts or [], "--contexts")) > limits.MAX_DIMS:
         raise InputError(f"--contexts: {len(axes)} contexts are more than the limit of {limits.MAX_DIMS}")
-    for axis in (axis for axis in axes if axis.coded):
-        raise InputError(f"--contexts: a campaign cannot infer levels, so list them, as {axis.name}=A|B|C")
+    if coded := [axis.name for axis in axes if axis.coded]:
+        raise InputError(f"--contexts: a campaign cannot infer levels, so list them, as {coded[0]}=A|B|C")
     terms.setdefault("mechanism", "adaptive")
     finest = Decimal(repr(terms.get("price", UNIT))).as_tuple().exponent  # a price may have more decimals than usual
     terms.setdefault("unit", min(UNIT, float(f"1e{finest}")) if isinstance(finest, int) else UNIT)

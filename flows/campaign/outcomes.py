@@ -17,6 +17,7 @@ from flows.campaign.books import Declared
 from mechanisms.kernels.arrays import Floats
 from mechanisms.live.reliability import FIRST_CREDIT, Status, credit_after
 
+UNSETTLED = ("open", "expired", "unpaid")  # offers that may still be owed
 # Besides the three that can be reported, a hire is open, expired, or unpaid: done too late for what was left.
 COUNTS_AS: dict[str, Status | None] = {
     "open": None,
@@ -125,7 +126,7 @@ def _hire_for(db: sqlite3.Connection, outcome: files.Outcome, correct: bool, is_
         found = db.execute(f"{_HIRE} WHERE round = ? AND worker_id = ?", [number, outcome.worker]).fetchone()
         return _Hire._make(found) if found else f"worker {outcome.worker!r} was not hired in round {outcome.round!r}"
     hires = list(map(_Hire._make, db.execute(f"{_HIRE} WHERE worker_id = ?", [outcome.worker])))
-    unsettled = [hire for hire in hires if hire.status in ("open", "expired", "unpaid") and not correct]
+    unsettled = [hire for hire in hires if hire.status in UNSETTLED and not correct]
     same = [hire for hire in hires if (COUNTS_AS[hire.status], hire.reward) == (outcome.status, outcome.reward)]
     if not hires:
         return f"worker {outcome.worker!r} was not hired"

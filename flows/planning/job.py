@@ -25,7 +25,6 @@ from flows.runtime.stages import Runtime
 from mechanisms.kernels.arrays import Floats
 from mechanisms.money import MAX_BUDGET
 
-_WORTH_HAVING = 0.03  # the least gain that counts as one
 _FEWEST_TASKS, _FEWEST_PEOPLE, _WIDEST = 200, 20, 0.2  # and the half-width of the gain, past which a log is too small
 
 
@@ -70,7 +69,7 @@ def _forecast(arms: Arms, prepared: Prepared, options: LogOptions) -> Planned:
     today, ours = _rate(ways["today"]), _rate(ways["same_price"])
     gain, (low, high) = round(ours / today - 1, 4) + 0.0, arms.gains(ways["same_price"]["hires"])
     too_small = quality["rows_kept"] < _FEWEST_TASKS or prepared.size < _FEWEST_PEOPLE or high - low > 2 * _WIDEST
-    is_gain = gain >= _WORTH_HAVING and low > 0
+    is_gain = gain >= page.LEAST_DIFFERENCE and low > 0
     hires = {"the log": sample.by_person(arms.activity), "same_price": arms.same_price_paths[0].hires}
     shares = {name: np.sort(np.asarray(counts, np.float64))[::-1] for name, counts in hires.items()}
 
@@ -81,7 +80,7 @@ def _forecast(arms: Arms, prepared: Prepared, options: LogOptions) -> Planned:
     learned = effects(arms.log.axes, sample.contexts[:, :dims], sample.total, sample.tasks, sample.person, model)
     content = {
         "format_version": plans.FORMAT_VERSION,
-        "verdict": "gain" if is_gain else "too small" if too_small or gain >= _WORTH_HAVING else "no gain",
+        "verdict": "gain" if is_gain else "too small" if too_small or gain >= page.LEAST_DIFFERENCE else "no gain",
         **ways,
         "gain": {"expected": gain, "low": round(min(low, gain), 4), "high": round(max(high, gain), 4)},
         **question.model_dump(),

@@ -15,7 +15,7 @@ from flows.report.standings import amount
 Plan = dict[str, Any]
 
 HIRED_ONLY = "A log describes only those who were hired, so the forecast holds for a crowd like them."
-_SAME = 0.03  # a smaller loss is none
+LEAST_DIFFERENCE = 0.03  # a smaller gain or loss is none
 _RULED_OUT = 0.05  # a gain that the log cannot exclude is mentioned if it is larger
 
 
@@ -34,7 +34,7 @@ def sentence(plan: Plan) -> str:
         return (
             f"The log is too small to tell whether choosing would help, so count on no gain; at best guess {outcome}."
         )
-    if plan["verdict"] == "no gain" and gain["high"] < 0 and gain["expected"] < -_SAME:
+    if plan["verdict"] == "no gain" and gain["high"] < 0 and gain["expected"] < -LEAST_DIFFERENCE:
         loss = (
             f"{-gain['expected']:.0%} less for the money than today, whose busiest workers beat the average applicant"
         )
